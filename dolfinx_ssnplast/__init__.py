@@ -1,0 +1,22 @@
+"""Small-strain elastoplasticity for DOLFINx, by a semismooth Newton method on mixed hp elements."""
+
+from . import _environment  # noqa: F401
+
+# isort: split
+from . import newton
+from ._material import Material
+from ._problem import PlasticityProblem, SmallStrainWarning
+from ._stepping import LoadStep, load_path
+from .newton import ConvergenceError, NewtonOptions, Report
+
+__all__ = [
+    "ConvergenceError",
+    "LoadStep",
+    "Material",
+    "NewtonOptions",
+    "PlasticityProblem",
+    "Report",
+    "SmallStrainWarning",
+    "load_path",
+    "newton",
+]

@@ -1,0 +1,179 @@
+"""One load step of a discretized body. Uniform and hp spaces both come through here."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ._arrays import Array, row_dots, row_norms
+from ._discretization.blocks import CellBlocks, LowestOrderBlocks
+from ._discretization.medium import Medium
+from ._discretization.radius import Radii
+from ._discretization.space import Space
+from ._discretization.tables import Points
+from ._parallel import anywhere, global_sum, one_thread_per_rank
+from .newton import ConvergenceError, NewtonOptions, Report, Solver, WholeSystem
+from .newton._matrices import BlockSystem
+from .newton._options import UnsolvableError
+from .newton._plastic_law import JACOBIANS, PlasticLaw
+from .newton._residual import ROUND_OFF
+from .newton._system import Load, Unknowns
+
+
+@dataclass(frozen=True)
+class State:
+    """This rank's share of a body in equilibrium.
+
+    Attributes:
+        u: Displacement, shape (unknowns,).
+        p: Plastic strain, shape (points, L).
+        c: Multiplier, shape (points, L).
+        path: Length of the path of p in the Frobenius norm, shape (points,).
+        tolerance: The unit-free residual up to which the equilibrium holds.
+    """
+
+    u: Array
+    p: Array
+    c: Array
+    path: Array
+    tolerance: float = 0.0
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A converged step.
+
+    Attributes:
+        reactions: The forces of the supports, shape (unknowns,).
+        dissipation: psi_hp of the increment.
+        energy: 1/2 a(w, w) - l(u) + psi_hp, less what isotropic hardening stores.
+        strain: The largest Frobenius norm of the strain.
+    """
+
+    state: State
+    report: Report
+    reactions: Array
+    dissipation: float
+    energy: float
+    strain: float
+
+
+class Body:
+    """A space and a material, with the solver for them. It holds no state of its own.
+
+    A step solves for the increments a of u and b of p, and for the new c. The supports move before
+    it starts. As X and Y do not depend on a, that takes their increment inside the first linear
+    solve.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        medium: Medium,
+        rule: Callable[[int], Points],
+        newton: NewtonOptions,
+        petsc: Mapping[str, Any],
+    ) -> None:
+        self.space, self.medium, self.comm = space, medium, space.layout.comm
+        with one_thread_per_rank(self.comm):
+            blocks = (LowestOrderBlocks if space.degree == 1 else CellBlocks)(space, medium, rule)
+            self.blocks, self.radii = blocks, Radii(blocks, medium.material)
+            jacobian = JACOBIANS[newton.jacobian]
+            rho = jacobian.relative_rho * blocks.C_diagonal / blocks.D
+            if newton.rho is not None:
+                rho[:] = newton.rho
+            self._law = PlasticLaw(jacobian, rho, self.radii.initial)
+            rest = self.rest()
+            self._system = BlockSystem(blocks, Load(rest.u, rest.p, Unknowns(rest.u, rest.p, rest.c)))
+            self._solver = Solver(self._system, self._law, newton=newton, **petsc)
+        self._free_motions = self._count_free_motions()
+
+    def rest(self) -> State:
+        """The state before any load."""
+        zeros = np.zeros((len(self.blocks.D), self.blocks.L))
+        return State(np.zeros(self.space.layout.size), zeros, zeros, zeros[:, 0])
+
+    def step(
+        self, state: State, load: Array, supports: Array, start: Unknowns | None = None
+    ) -> Outcome:
+        """Go from a state to the equilibrium under a new load.
+
+        Args:
+            state: Where the step starts.
+            load: The vector of the linear form, shape (unknowns,).
+            supports: A vector with the new displacement in its fixed entries.
+            start: A guess of the increments and of c.
+        """
+        blocks, fixed = self.blocks, self.space.layout.fixed
+        with one_thread_per_rank(self.comm):
+            u = self._pose(state, load, supports)
+            try:
+                solution = self._solver.solve(start and (start.a, start.b, start.c))
+            except ConvergenceError as error:
+                hint = "The load may be past the limit load, or a part of the body unsupported."
+                raise ConvergenceError(f"{error} {hint}", error.report) from None
+            solution.a[fixed] = 0.0
+            u, p, length = u + solution.a, state.p + solution.b, row_norms(solution.b)
+            forces, _, (energy, strain) = blocks.internal_forces(u, p)
+        dissipation = length @ (blocks.D * self.radii.initial)
+        totals = global_sum(self.comm, [dissipation, energy - load @ u + dissipation]).tolist()
+        new = State(u, p, solution.c, state.path + length, solution._tolerance)
+        strain = self.comm.allreduce(float(strain), MPI.MAX)
+        return Outcome(new, solution.report, forces - load, totals[0], totals[1], strain)
+
+    def whole_system(self, state: State, load: Array, supports: Array) -> WholeSystem:
+        """F and the paper's H for the same step."""
+        self._pose(state, load, supports)
+        law = replace(self._law, jacobian=JACOBIANS["exact"])
+        return WholeSystem(self.blocks, self._system.load, law)
+
+    def _pose(self, state: State, load: Array, supports: Array) -> Array:
+        """Set the constant terms and the radii of a step. Returns u with the supports moved."""
+        blocks, fixed = self.blocks, self.space.layout.fixed
+        u = state.u.copy()
+        u[fixed] = supports[fixed]
+        self._refuse_unless_finite(load, "The load")
+        self._refuse_unless_finite(u, "A prescribed displacement")
+        if self._free_motions:
+            raise UnsolvableError(
+                f"The body lacks supports: {self._free_motions} of its rigid-body motions are free "
+                "and make the system singular. Add Dirichlet conditions that hold them."
+            )
+        l, m, _ = blocks.internal_forces(u, state.p)
+        self._refuse_unless_finite(l, "initial_strain")
+        l -= load
+        l[fixed] = 0.0
+
+        radius = self.radii.initial
+        if self.radii.are_growing:
+            radii, gained = self.radii, self.radii.growth(state.path)[0]
+            radius = radius + gained
+
+            def growth(length: Array) -> tuple[Array, Array]:
+                gain, slope = radii.growth(state.path + length)
+                return gain - gained, slope
+
+            self._law.growth = growth
+        self._law.radius = radius
+        # The last step left |c| = sigma up to its tolerance only. Inside the ball, all points start
+        # with the elastic predictor.
+        c = state.c * (radius / np.maximum(radius, row_norms(state.c)))[:, None]
+        size = u @ (blocks.A_diagonal * u) + row_dots(state.p, state.p) @ blocks.C_diagonal
+        noise = ROUND_OFF * global_sum(self.comm, [size])[0] ** 0.5
+        origin = Unknowns(np.zeros_like(u), np.zeros_like(c), c)
+        self._system.load = Load(l, m, origin, max(state.tolerance, noise))
+        return u
+
+    def _refuse_unless_finite(self, values: Array, what: str) -> None:
+        if anywhere(self.comm, not np.isfinite(values).all()):
+            raise UnsolvableError(f"{what} has values that are NaN or infinite.")
+
+    def _count_free_motions(self) -> int:
+        modes = self.space.rigid_modes()[:, self.space.layout.fixed]
+        if self.medium.model.is_axisymmetric:
+            modes = modes[1:2]  # Only the translation along the axis is free of strain.
+        spectrum = np.linalg.eigvalsh(global_sum(self.comm, modes @ modes.T))
+        return int((spectrum <= 1e-14 * spectrum[-1]).sum())

@@ -1,0 +1,1 @@
+"""Files: output for ParaView, and checkpoints."""

@@ -1,0 +1,90 @@
+"""Cutting cells into linear pieces, which any viewer draws right at any degree."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+
+from .._arrays import Array, Indices, joined
+from .._discretization.bases import corner_offsets, lagrange_basis
+from .._discretization.fields import Patch, field_shapes
+from .._discretization.medium import Medium
+from .._discretization.tables import TENSOR_CELLS, Points, grid
+
+# The halves of a simplex of degree 2, by the numbers of its nodes in basix.
+_HALVED = {
+    basix.CellType.triangle: [[0, 5, 4], [5, 1, 3], [4, 3, 2], [3, 4, 5]],
+    basix.CellType.tetrahedron: [
+        [0, 9, 8, 7], [9, 1, 6, 5], [8, 6, 2, 4], [7, 5, 4, 3],
+        [9, 4, 8, 7], [9, 4, 7, 5], [9, 4, 5, 6], [9, 4, 6, 8],
+    ],
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Picture:
+    """Fields on linear pieces of this rank's cells. Cells share no points, as stresses jump.
+
+    Attributes:
+        cell: The type of the pieces.
+        points: Shape (points, gdim).
+        pieces: Their vertices in the order of basix, shape (pieces, vertices).
+        point_data: Shape (points, 1, 3 or 9). Vectors and tensors are padded to 3D.
+        cell_data: Shape (pieces, 1).
+    """
+
+    cell: basix.CellType
+    points: Array
+    pieces: Indices
+    point_data: dict[str, Array]
+    cell_data: dict[str, Array]
+
+
+@functools.cache
+def lattice(cell: basix.CellType, cuts: int) -> tuple[Points, Indices]:
+    """Evenly spaced points of the reference cell, and the pieces between them."""
+    dim = basix.geometry(cell).shape[1]
+    if cell not in TENSOR_CELLS:
+        pieces = _HALVED[cell] if cuts > 1 else [list(range(dim + 1))]
+        return lagrange_basis(cell, min(cuts, 2)).nodes, np.array(pieces)
+    numbers = np.arange((cuts + 1) ** dim).reshape((cuts + 1,) * dim)
+    corners = corner_offsets(dim)[:, ::-1]  # basix lets the first axis run fastest.
+    vertices = [numbers[tuple(slice(k, k + cuts) for k in corner)].ravel() for corner in corners]
+    return grid([np.linspace(0, 1, cuts + 1)] * dim), np.array(vertices).T
+
+
+def picture(
+    cell: basix.CellType,
+    patches: Sequence[Patch],
+    medium: Medium,
+    cell_data: Mapping[str, Array],
+) -> Picture:
+    """Sample a solution. `cell_data` is indexed by the numbers of the cells."""
+    gdim, shapes = medium.model.gdim, field_shapes(medium.model)
+    positions, pieces, owners, fields = [], [], [], []
+    start = 0
+    for patch in patches:
+        points, local = lattice(cell, max(patch.basis.degree, patch.cells.basis.degree))
+        count, cells = len(points.coordinates), patch.cells
+        positions.append(cells.positions(points).T.reshape(-1, gdim))
+        numbers = start + count * np.arange(len(cells))[:, None, None] + local
+        pieces.append(numbers.reshape(-1, local.shape[1]))
+        owners.append(cells.index.repeat(len(local)))
+        fields.append(patch.fields(medium, points))
+        start += count * len(cells)
+    owner = joined(owners, dtype=int)
+    return Picture(
+        cell,
+        joined(positions, gdim),
+        joined(pieces, len(basix.geometry(cell)), dtype=np.int64),
+        {name: in_3d(joined((f[name] for f in fields), *shape)) for name, shape in shapes.items()},
+        {name: np.asarray(values, dtype=float)[owner, None] for name, values in cell_data.items()},
+    )
+
+
+def in_3d(values: Array) -> Array:
+    """Scalars, vectors or tensors, padded with zeros and flattened to 1, 3 or 9 columns."""
+    padded = np.pad(values, [(0, 0)] + [(0, 3 - size) for size in values.shape[1:]])
+    return padded.reshape(len(values), 3 ** (values.ndim - 1))

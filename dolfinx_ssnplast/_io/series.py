@@ -1,0 +1,50 @@
+"""Time series of a solution's fields."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from dolfinx.mesh import Mesh
+
+from .._arrays import Array, is_number
+from .._discretization.fields import Patch
+from .._discretization.medium import Medium
+from .._parallel import shared_errors
+from .adios import BpWriter
+from .lattice import picture
+from .vtk import PvdWriter
+
+_WRITERS: dict[str, type[PvdWriter] | type[BpWriter]] = {".pvd": PvdWriter, ".bp": BpWriter}
+
+
+class TimeSeries:
+    """A file for ParaView, in the format that its suffix names.
+
+    Args:
+        mesh: Gives the communicator and the type of the cells.
+        path: The file.
+        resumes: Whether an existing file has frames that must be kept.
+    """
+
+    def __init__(self, mesh: Mesh, path: str | os.PathLike[str], resumes: bool = False) -> None:
+        file = Path(path)
+        if file.suffix not in _WRITERS:
+            raise ValueError(f"path must end in {' or '.join(_WRITERS)}, but is {file.name}.")
+        self._mesh, self._writer = mesh, _WRITERS[file.suffix](mesh.comm, file, resumes)
+
+    def write(
+        self,
+        patches: Sequence[Patch],
+        medium: Medium,
+        t: float | None,
+        cell_data: Mapping[str, Array] | None = None,
+    ) -> None:
+        """Add a frame. Without a time, it comes one unit after the last."""
+        if t is None:
+            t = self._writer.times[-1] + 1 if self._writer.times else 0.0
+        if not (is_number(t) and math.isfinite(t)):
+            raise ValueError(f"t must be a finite number, not {t!r}.")
+        with shared_errors(self._mesh.comm):
+            frame = picture(self._mesh.basix_cell(), patches, medium, cell_data or {})
+        self._writer.write(frame, float(t))

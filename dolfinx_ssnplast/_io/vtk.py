@@ -1,0 +1,125 @@
+"""ParaView's XML files, with binary data. Each rank writes its own piece."""
+
+import base64
+import xml.etree.ElementTree as ET
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+
+from .._parallel import shared_errors
+from .atomic import replacing
+from .lattice import Picture, in_3d
+
+# VTK's number for each type of cell, and its order of the vertices.
+_CELLS = {
+    basix.CellType.triangle: (5, [0, 1, 2]),
+    basix.CellType.quadrilateral: (9, [0, 1, 3, 2]),
+    basix.CellType.tetrahedron: (10, [0, 1, 2, 3]),
+    basix.CellType.hexahedron: (12, [0, 1, 3, 2, 4, 5, 7, 6]),
+}
+_MIRRORED = {4: [0, 2, 1, 3], 8: [4, 5, 6, 7, 0, 1, 2, 3]}
+_TYPES = {"f": "Float64", "i": "Int64", "u": "UInt8"}
+
+
+class PvdWriter:
+    """A .pvd file, whose frames go into a folder beside it.
+
+    Attributes:
+        times: Those of the frames so far.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, path: Path, resumes: bool) -> None:
+        self._comm, self._path = comm, path
+        times = []
+        with shared_errors(comm):
+            if resumes and comm.rank == 0 and path.exists():
+                try:
+                    times = [float(e.attrib["timestep"]) for e in ET.parse(path).iter("DataSet")]
+                except (ET.ParseError, KeyError, ValueError) as error:
+                    raise ValueError(f"{path} is not a series that can be continued.") from error
+        self.times: list[float] = comm.bcast(times)
+
+    def write(self, picture: Picture, t: float) -> None:
+        """Add a frame. It replaces any at or after its time, which a restart has superseded."""
+        comm, times = self._comm, [time for time in self.times if time < t]
+        index = self._path.parent / self._frame(len(times))
+        pieces = [index.with_name(f"{index.stem}_{rank}.vtu") for rank in range(comm.size)]
+        has_cells = comm.allgather(len(picture.pieces) > 0)
+        with shared_errors(comm):
+            if has_cells[comm.rank]:
+                _save(_piece(picture), pieces[comm.rank])
+        times.append(t)
+        with shared_errors(comm):
+            if comm.rank == 0:
+                names = [path.name for path, used in zip(pieces, has_cells, strict=True) if used]
+                _save(_index(picture, names), index)
+                root, collection = _document("Collection")
+                for k, time in enumerate(times):
+                    ET.SubElement(collection, "DataSet", timestep=repr(time), file=self._frame(k))
+                _save(root, self._path)
+        self.times = times
+
+    def _frame(self, number: int) -> str:
+        return f"{self._path.stem}_frames/{number:06d}.pvtu"
+
+
+def _document(kind: str) -> tuple[ET.Element, ET.Element]:
+    attributes = {"version": "1.0", "byte_order": "LittleEndian", "header_type": "UInt64"}
+    root = ET.Element("VTKFile", attributes, type=kind)
+    return root, ET.SubElement(root, kind)
+
+
+def _sections(picture: Picture) -> dict[str, dict[str, Any]]:
+    points = {"points": in_3d(picture.points)}
+    return {"PointData": picture.point_data, "CellData": picture.cell_data, "Points": points}
+
+
+def _array(parent: ET.Element, tag: str, name: str, values: Any) -> ET.Element:
+    kind, components = _TYPES[values.dtype.kind], str(values.shape[1])
+    return ET.SubElement(parent, tag, type=kind, Name=name, NumberOfComponents=components)
+
+
+def _piece(picture: Picture) -> ET.Element:
+    kind, order = _CELLS[picture.cell]
+    vertices, count = picture.pieces[:, order], len(picture.pieces)
+    if picture.points.shape[1] == 3:
+        # VTK gives a left-handed cell a negative volume, and DOLFINx does not mind having them.
+        corners = picture.points[picture.pieces[:, [0, 1, 2, len(order) // 4 + 2]]]
+        is_left = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
+        vertices[is_left] = vertices[is_left][:, _MIRRORED[len(order)]]
+    cells = {
+        "connectivity": vertices.reshape(-1, 1),
+        "offsets": len(order) * np.arange(1, count + 1, dtype=np.int64)[:, None],
+        "types": np.full((count, 1), kind, dtype=np.uint8),
+    }
+    root, mesh = _document("UnstructuredGrid")
+    sizes = {"NumberOfPoints": str(len(picture.points)), "NumberOfCells": str(count)}
+    piece = ET.SubElement(mesh, "Piece", sizes)
+    for title, arrays in (_sections(picture) | {"Cells": cells}).items():
+        section = ET.SubElement(piece, title)
+        for name, values in arrays.items():
+            element, data = _array(section, "DataArray", name, values), values.tobytes()
+            element.set("format", "binary")
+            element.text = base64.b64encode(len(data).to_bytes(8, "little") + data).decode()
+    return root
+
+
+def _index(picture: Picture, pieces: list[str]) -> ET.Element:
+    root, mesh = _document("PUnstructuredGrid")
+    for title, arrays in _sections(picture).items():
+        section = ET.SubElement(mesh, f"P{title}")
+        for name, values in arrays.items():
+            _array(section, "PDataArray", name, values)
+    for name in pieces:
+        ET.SubElement(mesh, "Piece", Source=name)
+    return root
+
+
+def _save(root: ET.Element, path: Path) -> None:
+    ET.indent(root)
+    with replacing(path) as file:
+        ET.ElementTree(root).write(file, encoding="utf-8", xml_declaration=True)

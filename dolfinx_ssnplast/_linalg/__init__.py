@@ -1,0 +1,1 @@
+"""Distributed operators, Krylov methods and preconditioners. Knows nothing of plasticity."""

@@ -1,0 +1,93 @@
+"""Sparse matrices from dense cell matrices."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from .._arrays import Array, Indices, Mask, joined
+from .layout import Layout
+
+CellMatrices = Iterable[tuple[Indices, Array]]
+"""Pairs of expanded indices, shape (cells, n), and matrices, shape (cells, n, n)."""
+
+
+class Assembler:
+    """Sums cell matrices into a distributed matrix, whose fixed rows are those of the identity.
+
+    Args:
+        layout: The unknowns.
+        pattern: The index arrays that `assemble` will be given, in any grouping.
+        kept: The owned unknowns that get a row and a column, if not all of them.
+    """
+
+    def __init__(self, layout: Layout, pattern: Sequence[Indices], kept: Mask | None = None):
+        self._layout = layout
+        self._kept = np.ones(layout.size, dtype=bool) if kept is None else kept
+        self._block = layout.block if kept is None else 1
+        numbers = layout.numbering(kept)
+        self._unit_rows = numbers[layout.fixed][self._kept[layout.fixed]]
+        # PETSc passes over negative indices.
+        self._numbers = np.where(layout.ghosted(1.0 * layout.free()), numbers, -1).astype(
+            PETSc.IntType
+        )
+        self._matrix = self._preallocated(pattern) if layout.constraints is None else None
+
+    def assemble(self, cells: CellMatrices) -> PETSc.Mat:
+        """The sum. It may overwrite the matrix that the last call returned."""
+        matrix = self._matrix
+        if matrix is None:
+            return self._assemble_constrained(cells)
+        if matrix.assembled:
+            matrix.zeroEntries()
+        for indices, values in cells:
+            rows = np.ascontiguousarray(self._numbers[indices])
+            matrix.setValuesRCV(rows, rows, values.reshape(len(rows), -1), addv=True)
+        rows = self._unit_rows.astype(PETSc.IntType)[:, None]
+        matrix.setValuesRCV(rows, rows, np.ones(rows.shape), addv=True)
+        matrix.assemble()
+        return matrix
+
+    def _created(self) -> PETSc.Mat:
+        size = (int(self._kept.sum()), None)
+        matrix = PETSc.Mat().create(self._layout.comm)
+        matrix.setSizes((size, size), bsize=self._block)
+        matrix.setType("aij")
+        return matrix
+
+    def _preallocated(self, pattern: Sequence[Indices]) -> PETSc.Mat:
+        """Reserve for each row as if the cells around it shared no other unknown."""
+        layout = self._layout
+        near, far = np.zeros((2, layout.expanded_size))
+        for indices in pattern:
+            np.add.at(near, indices.ravel(), float(indices.shape[1]))
+            with_ghosts = indices[indices.max(axis=1) >= layout.size]
+            np.add.at(far, with_ghosts.ravel(), float(indices.shape[1]))
+        matrix = self._created()
+        owned, total = matrix.getLocalSize()[0], layout.comm.allreduce(int(self._kept.sum()))
+        counts = [
+            np.minimum(layout.summed(count)[self._kept] + 1, most).astype(PETSc.IntType)
+            for count, most in ((near, owned), (far, total - owned))
+        ]
+        matrix.setBlockSize(1)
+        matrix.setPreallocationNNZ(counts if owned else (0, 0))
+        matrix.setBlockSize(self._block)
+        return matrix
+
+    def _assemble_constrained(self, cells: CellMatrices) -> PETSc.Mat:
+        constraints = self._layout.constraints
+        assert constraints is not None
+        parts = []
+        for indices, values in cells:
+            count = len(indices)
+            rows = constraints[indices.ravel()]
+            blocks = sp.bsr_array((values, np.arange(count), np.arange(count + 1)))
+            parts.append((rows.T.tocsr() @ (blocks.tocsr() @ rows)).tocoo())
+        unit = self._unit_rows
+        rows = joined([*(self._numbers[part.row] for part in parts), unit], dtype=PETSc.IntType)
+        columns = joined([*(self._numbers[part.col] for part in parts), unit], dtype=PETSc.IntType)
+        matrix = self._created()
+        matrix.setPreallocationCOO(rows, columns)
+        matrix.setValuesCOO(joined([*(part.data for part in parts), np.ones(len(unit))]))
+        return matrix

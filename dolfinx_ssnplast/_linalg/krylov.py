@@ -1,0 +1,211 @@
+"""Solvers for a sequence of linear systems whose matrix changes."""
+
+import math
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._arrays import Array
+from .direct import Factorization
+from .multigrid import Multigrid, TUNE
+from .operator import Operator
+from .options import Options
+from .petsc import Action, LinearSolveError, Shell, as_vec, factorize_with
+
+_MOST_ITERATIONS = 3000
+_REFINEMENTS = 10
+"""Iterations that a fresh factorization gets. What is left after them is round-off."""
+_FACTORIZED_UP_TO = {2: 6_000_000, 3: 400_000}
+"""Unknowns beyond which a factorization is not worth trying, by dimension."""
+
+
+def wants_matrix(options: Options) -> bool:
+    """Whether the user has a say in the preconditioner, and so needs an assembled matrix."""
+    given = options.given()
+    return given.get("ksp_type") == "preonly" or any(
+        key.startswith(("pc_", "mg_", "mat_", "sub_")) for key in given
+    )
+
+
+def _reason(ksp: PETSc.KSP) -> str:
+    names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+    return names.get(ksp.getConvergedReason(), "an unknown reason")
+
+
+class AssembledSolver:
+    """Solves with sparse matrices, as the options say.
+
+    Without a `pc_type` among them, it factorizes, or uses GAMG if `is_small` is false.
+    """
+
+    def __init__(
+        self, comm: MPI.Intracomm, options: Options, symmetric: bool = False, is_small: bool = True
+    ) -> None:
+        self._comm = comm
+        given = options.given()
+        self._adjusts_tolerance = "ksp_rtol" not in given
+        self._ksp = ksp = PETSc.KSP().create(comm)
+        wants_direct = is_small or given.get("ksp_type") == "preonly"
+        wants_direct |= any(key.startswith(("pc_factor_", "mat_mumps_")) for key in given)
+        kind = given.get("pc_type", "lu" if wants_direct else "gamg")
+        if kind in ("lu", "cholesky"):
+            ksp.setType("preonly")
+            factorize_with(ksp.getPC(), symmetric=kind == "cholesky")
+        else:
+            ksp.setType("cg" if symmetric else "gmres")
+            ksp.getPC().setType("gamg")
+        ksp.setTolerances(atol=0.0)
+        options.configure(ksp)
+
+    def solve(self, matrix: PETSc.Mat, rhs: Array, rtol: float) -> tuple[Array, int]:
+        """The solution and the number of iterations."""
+        x = np.zeros_like(rhs)
+        self._ksp.setOperators(matrix)
+        if self._adjusts_tolerance:
+            self._ksp.setTolerances(rtol=rtol)
+        self._ksp.solve(as_vec(self._comm, rhs), as_vec(self._comm, x))
+        if self._ksp.getConvergedReason() < 0:
+            reason = _reason(self._ksp)
+            self._ksp.getPC().setFailedReason(0)
+            singular = ", so the matrix is probably singular" * ("PC" in reason)
+            raise LinearSolveError(f"PETSc stopped with {reason}{singular}")
+        return x, self._ksp.getIterationNumber()
+
+
+class _Patience:
+    """Stops a Krylov solve that is on course to need more iterations than it is allowed."""
+
+    def __init__(self) -> None:
+        self.allowed = math.inf
+        self.target = self._first = self._best = 0.0
+
+    def __call__(self, _: PETSc.KSP, iteration: int, norm: float) -> int:
+        if iteration == 0:
+            self._first = self._best = norm
+        self._best = min(self._best, norm)
+        # The residual of CG often rises at first, so an early forecast is worthless.
+        if iteration < self.allowed / 3 or not self._best > self.target > 0:
+            return PETSc.KSP.ConvergedReason.ITERATING
+        progress = math.log(self._first / self._best) / math.log(self._first / self.target)
+        if progress * self.allowed < iteration:
+            return PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+        return PETSc.KSP.ConvergedReason.ITERATING
+
+
+class AdaptiveSolver:
+    """A Krylov method that keeps its preconditioner for as long as that pays.
+
+    All costs are counted in iterations, never in seconds, so that runs repeat exactly. The
+    iterations that a stale preconditioner wastes are added up, and it is rebuilt when they reach
+    the price of rebuilding. Multigrid that is fresh and still slow gives way to a factorization.
+
+    Args:
+        action: Applies the present matrix.
+        operator: The same matrix as a sum over cells.
+        multigrid: Builds the multigrid cycle. None starts with the factorization.
+        options: The user's options for the Krylov method.
+        symmetric: Whether the matrices are symmetric and positive definite.
+        always_fresh: Rebuild for every matrix, as is best for small ones.
+    """
+
+    def __init__(
+        self,
+        action: Action,
+        operator: Operator,
+        multigrid: Callable[[], Multigrid] | None,
+        options: Options,
+        symmetric: bool,
+        always_fresh: bool,
+    ) -> None:
+        self._operator, self._multigrid = operator, multigrid
+        self._symmetric, self._always_fresh = symmetric, always_fresh
+        layout = operator.layout
+        self._preconditioner: Multigrid | Factorization | None = None
+        self._shell, self._patience = Shell(np.copy), _Patience()
+        self._ksp = ksp = PETSc.KSP().create(layout.comm)
+        ksp.setOperators(Shell(action).as_mat(layout.comm, layout.size))
+        ksp.setType("cg" if symmetric else "fgmres")
+        ksp.setGMRESRestart(60)
+        ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        ksp.setTolerances(atol=0.0, divtol=1e30, max_it=_MOST_ITERATIONS)
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(self._shell)
+        given = options.given()
+        if "ksp_type" in given:
+            ksp.setNormType(PETSc.KSP.NormType.DEFAULT)
+        options.configure(ksp)
+        ksp.addConvergenceTest(self._patience)
+        self._adjusts_tolerance = "ksp_rtol" not in given
+        self._wasted, self._pace = 0.0, 0.0
+
+    def solve(self, rhs: Array, rtol: float) -> tuple[Array, int]:
+        """The solution for the present matrix, and the number of iterations."""
+        comm, ksp = self._operator.layout.comm, self._ksp
+        if self._adjusts_tolerance:
+            ksp.setTolerances(rtol=rtol)
+        solution = np.zeros_like(rhs)
+        b, x = as_vec(comm, rhs), as_vec(comm, solution)
+        self._patience.target = ksp.rtol * b.norm()
+        digits = max(-math.log10(max(ksp.rtol, 1e-16)), 1.0)
+        fresh = self._preconditioner is None or self._always_fresh or self._wasted > self._price()
+        total = 0
+        while True:
+            if fresh:
+                self._rebuild()
+            self._patience.allowed = self._allowance(fresh, digits)
+            ksp.setInitialGuessNonzero(total > 0)
+            ksp.solve(b, x)
+            count = ksp.getIterationNumber()
+            total += count
+            if TUNE.get("v") and comm.rank == 0: print("   ksp", type(self._preconditioner).__name__, fresh, count, f"{ksp.rtol:.1e}", ksp.getConvergedReason(), self._patience.allowed)
+            if ksp.getConvergedReason() > 0:
+                if fresh:
+                    self._pace = count / digits if self._multigrid else 0.0
+                self._wasted += max(count - self._pace * digits, 0.0)
+                return solution, total
+            if not math.isfinite(x.norm()):
+                x.zeroEntries()
+            elif fresh and not self._multigrid:
+                return solution, total  # As good as it gets; the caller judges the result.
+            if fresh and not (self._multigrid and self._can_factorize()):
+                raise LinearSolveError(f"PETSc stopped with {_reason(ksp)}")
+            if fresh:
+                self._multigrid = self._preconditioner = None
+            fresh = True
+
+    def _rebuild(self) -> None:
+        preconditioner, self._preconditioner = self._preconditioner, None
+        self._shell.action = np.copy
+        if preconditioner is None and self._multigrid:
+            preconditioner = self._multigrid()
+        else:
+            preconditioner = preconditioner or Factorization(self._operator, self._symmetric)
+            preconditioner.update()
+        self._preconditioner = self._shell.action = preconditioner
+        self._wasted = 0.0
+
+    def _allowance(self, fresh: bool, digits: float) -> float:
+        """The iterations beyond which the next better preconditioner would be cheaper."""
+        if not fresh:
+            return self._pace * digits + self._price()
+        if not self._multigrid:
+            return _REFINEMENTS
+        return self._factorization_price() + 4 * digits if self._can_factorize() else math.inf
+
+    def _price(self) -> float:
+        """What it costs to rebuild the preconditioner, in its own iterations."""
+        return TUNE.get("mgprice", 25.0) if self._multigrid else TUNE.get("dprice", 12.0)
+
+    def _factorization_price(self) -> float:
+        """What it costs to factorize, in multigrid iterations."""
+        layout = self._operator.layout
+        # Nested dissection takes n^1.5 operations in 2D and n^2 in 3D, and a cycle takes n.
+        growth = layout.global_size**0.5 / 20 if layout.block == 2 else layout.global_size / 400
+        return TUNE.get("fprice", 30.0) + growth
+
+    def _can_factorize(self) -> bool:
+        layout = self._operator.layout
+        return layout.global_size <= _FACTORIZED_UP_TO[layout.block]

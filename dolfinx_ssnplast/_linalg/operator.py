@@ -1,0 +1,79 @@
+"""A linear operator that is a sum over cells, and is applied without being assembled."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Protocol
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._arrays import Array, Indices, Mask
+from .assembly import Assembler
+from .layout import Layout, scatter_add
+
+
+class CellOperator(Protocol):
+    """The cell matrices of a batch of like cells."""
+
+    @property
+    def dofs(self) -> Indices:
+        """Indices into an expanded array, shape (block, nodes, cells)."""
+
+    @property
+    def interior(self) -> Mask:
+        """The nodes that no other cell shares, shape (nodes,)."""
+
+    def apply(self, values: Array) -> Array:
+        """Each cell's matrix times its values. Both have the shape of `dofs`."""
+
+    def matrices(self) -> Iterator[tuple[slice, Array]]:
+        """The matrices of a few cells at a time, shape (cells, block * nodes, block * nodes)."""
+
+    def diagonal(self) -> Array:
+        """Diagonals that bound those of the matrices, in the shape of `dofs`."""
+
+
+def dofs_by_cell(cells: CellOperator) -> Indices:
+    """The indices that go with `matrices`, shape (cells, block * nodes)."""
+    return cells.dofs.reshape(-1, cells.dofs.shape[-1]).T
+
+
+class Operator:
+    """The sum of cell operators. Its fixed rows and columns are those of the identity."""
+
+    def __init__(self, layout: Layout, batches: Sequence[CellOperator]) -> None:
+        self.layout, self.batches = layout, batches
+
+    def __call__(self, x: Array) -> Array:
+        layout = self.layout
+        values, sums = layout.expand(x, free_only=True), np.zeros(layout.expanded_size)
+        for cells in self.batches:
+            scatter_add(sums, cells.dofs, cells.apply(values.take(cells.dofs)))
+        y = layout.reduce(sums)
+        y[layout.fixed] = x[layout.fixed]
+        return y
+
+    @functools.cached_property
+    def diagonal(self) -> Array:
+        """A diagonal for scaling and smoothing. Constraints make it approximate."""
+        layout = self.layout
+        sums = np.zeros(layout.expanded_size)
+        for cells in self.batches:
+            scatter_add(sums, cells.dofs, cells.diagonal())
+        if layout.constraints is not None:
+            sums = sums @ layout.constraints.power(2)
+        diagonal = layout.summed(sums)
+        diagonal[layout.fixed] = 1.0
+        return diagonal
+
+    def assembler(self) -> Assembler:
+        """Something to hand to `assemble`, which then fills the same matrix each time."""
+        return Assembler(self.layout, [dofs_by_cell(cells) for cells in self.batches])
+
+    def assemble(self, assembler: Assembler | None = None) -> PETSc.Mat:
+        """The operator as a sparse matrix."""
+        return (assembler or self.assembler()).assemble(
+            (dofs_by_cell(cells)[part], matrices)
+            for cells in self.batches
+            for part, matrices in cells.matrices()
+        )

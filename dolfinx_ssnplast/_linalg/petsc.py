@@ -1,0 +1,97 @@
+"""Passage between PETSc objects and NumPy or SciPy ones."""
+
+from collections.abc import Callable, Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from .._arrays import Array
+from .._parallel import first_index
+
+Action = Callable[[Array], Array]
+
+
+class LinearSolveError(RuntimeError):
+    """A linear system could not be solved. Raised on all ranks."""
+
+
+def as_vec(comm: MPI.Intracomm, owned: Array) -> PETSc.Vec:
+    """A PETSc view of this rank's entries."""
+    return PETSc.Vec().createWithArray(owned, size=(owned.size, None), comm=comm)
+
+
+def as_mat(comm: MPI.Intracomm, rows: sp.csr_array, owned_columns: int) -> PETSc.Mat:
+    """A distributed matrix from this rank's rows, whose column indices are global."""
+    rows.sum_duplicates()
+    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    size = ((rows.shape[0], None), (owned_columns, None))
+    return PETSc.Mat().createAIJ(size, csr=csr, comm=comm)
+
+
+def block_diagonal(comm: MPI.Intracomm, runs: Sequence[Array]) -> PETSc.Mat:
+    """A distributed block-diagonal matrix from runs of blocks, each of shape (blocks, m, m)."""
+    parts = [sp.bsr_array((run, np.arange(len(run)), np.arange(len(run) + 1)),
+                          shape=(len(run) * run.shape[1],) * 2) for run in runs]  # fmt: skip
+    local = sp.csr_array(sp.block_diag(parts, format="csr") if parts else (0, 0))
+    size = local.shape[0]
+    columns = local.indices + first_index(comm, size)
+    rows = sp.csr_array((local.data, columns, local.indptr), shape=(size, comm.allreduce(size)))
+    return as_mat(comm, rows, size)
+
+
+class Product:
+    """y = M x on arrays, for a PETSc matrix M or anything else that maps one Vec to another."""
+
+    def __init__(self, apply: Callable[[PETSc.Vec, PETSc.Vec], None], x: PETSc.Vec, y: PETSc.Vec):
+        self._apply, self._x, self._y = apply, x, y
+
+    def __call__(self, x: Array) -> Array:
+        self._x.array[:] = x
+        self._apply(self._x, self._y)
+        return self._y.array_r.copy()
+
+
+def product(matrix: PETSc.Mat, transposed: bool = False) -> Action:
+    """The action of a matrix, or of its transpose, on this rank's entries."""
+    right, left = matrix.createVecs()
+    if transposed:
+        return Product(matrix.multTranspose, left, right)
+    return Product(matrix.mult, right, left)
+
+
+class Shell:
+    """The context of a PETSc matrix or preconditioner of type "python"."""
+
+    def __init__(self, action: Action, diagonal: Array | None = None) -> None:
+        self.action, self._diagonal = action, diagonal
+
+    def mult(self, _: PETSc.Object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self.action(x.array_r)
+
+    apply = mult
+
+    def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
+        diagonal.array[:] = self._diagonal
+
+    def as_mat(self, comm: MPI.Intracomm, owned: int) -> PETSc.Mat:
+        matrix = PETSc.Mat().createPython(((owned, None), (owned, None)), self, comm=comm)
+        matrix.setUp()
+        return matrix
+
+
+def factorize_with(pc: PETSc.PC, symmetric: bool) -> None:
+    """Make this preconditioner a sparse direct solve, by the best package that PETSc has."""
+    package = next(filter(PETSc.Sys.hasExternalPackage, ("mumps", "superlu_dist")), "petsc")
+    pc.setType("cholesky" if symmetric and package != "superlu_dist" else "lu")
+    pc.setFactorSolverType(package)
+
+
+def set_up(pc: PETSc.PC) -> None:
+    """Build a preconditioner, and say so if its matrix turns out to be singular."""
+    pc.setUp()
+    if pc.getComm().tompi4py().allreduce(pc.getFailedReason() != 0, MPI.LOR):
+        pc.setFailedReason(0)
+        raise LinearSolveError("the factorization failed, on a singular matrix or for memory")
