@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import jit
 
 from ._arrays import Array, row_dots, row_norms
-from ._discretization.blocks import CellBlocks, LowestOrderBlocks
+from ._discretization.blocks import CellBlocks
 from ._discretization.medium import Medium
 from ._discretization.radius import Radii
 from ._discretization.space import Space
@@ -49,7 +51,6 @@ class Outcome:
     Attributes:
         reactions: The forces of the supports, shape (unknowns,).
         dissipation: psi_hp of the increment.
-        energy: 1/2 a(w, w) - l(u) + psi_hp, less what isotropic hardening stores.
         strain: The largest Frobenius norm of the strain.
     """
 
@@ -57,7 +58,6 @@ class Outcome:
     report: Report
     reactions: Array
     dissipation: float
-    energy: float
     strain: float
 
 
@@ -76,10 +76,12 @@ class Body:
         rule: Callable[[int], Points],
         newton: NewtonOptions,
         petsc: Mapping[str, Any],
+        jit_options: Mapping[str, Any] | None,
     ) -> None:
+        cache = Path(jit.get_options(dict(jit_options or {}))["cache_dir"])
         self.space, self.medium, self.comm = space, medium, space.layout.comm
         with one_thread_per_rank(self.comm):
-            blocks = (LowestOrderBlocks if space.degree == 1 else CellBlocks)(space, medium, rule)
+            blocks = CellBlocks(space, medium, rule, cache)
             self.blocks, self.radii = blocks, Radii(blocks, medium.material)
             jacobian = JACOBIANS[newton.jacobian]
             rho = jacobian.relative_rho * blocks.C_diagonal / blocks.D
@@ -117,12 +119,11 @@ class Body:
                 raise ConvergenceError(f"{error} {hint}", error.report) from None
             solution.a[fixed] = 0.0
             u, p, length = u + solution.a, state.p + solution.b, row_norms(solution.b)
-            forces, _, (energy, strain) = blocks.internal_forces(u, p)
-        dissipation = length @ (blocks.D * self.radii.initial)
-        totals = global_sum(self.comm, [dissipation, energy - load @ u + dissipation]).tolist()
+            forces, _, strain = blocks.internal_forces(u, p)
+        dissipation = float(global_sum(self.comm, [length @ (blocks.D * self.radii.initial)])[0])
         new = State(u, p, solution.c, state.path + length, solution._tolerance)
-        strain = self.comm.allreduce(float(strain), MPI.MAX)
-        return Outcome(new, solution.report, forces - load, totals[0], totals[1], strain)
+        strain = self.comm.allreduce(strain, MPI.MAX)
+        return Outcome(new, solution.report, forces - load, dissipation, strain)
 
     def whole_system(self, state: State, load: Array, supports: Array) -> WholeSystem:
         """F and the paper's H for the same step."""

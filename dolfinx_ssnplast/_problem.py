@@ -259,7 +259,7 @@ class PlasticityProblem:
     def _build_body(self) -> None:
         medium = Medium(self._model, self._material, self._values, self._sampler)
         rule = self._rule
-        self._body = Body(self._space, medium, lambda _: rule, self._newton, self._petsc)
+        self._body = Body(self._space, medium, lambda _: rule, self._newton, self._petsc, self._compiler["jit_options"])
         self._built_for = [array.copy() for array in terminals(self._material._values)]
 
     def _next_step(self) -> tuple[State, Array, Array]:

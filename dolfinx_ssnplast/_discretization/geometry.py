@@ -13,8 +13,6 @@ from .models import Model
 from .tables import TENSOR_CELLS, Points
 
 _AFFINE_TOLERANCE = 1e-12
-_LONG_ROW = 48
-"""Cells from which NumPy broadcasts a value per cell as fast as it reads one per point."""
 
 
 @dataclass(frozen=True)
@@ -88,7 +86,7 @@ class Metric:
 
     def __init__(self, cells: Cells, points: Points, model: Model) -> None:
         self.rows = cells.basis.gradient_rows
-        is_compact = cells.are_affine and len(cells) >= _LONG_ROW and not model.is_axisymmetric
+        is_compact = cells.are_affine and not model.is_axisymmetric
         J = cells.jacobians(_origin(cells.basis.dim) if is_compact else points)
         inverse, determinant = adjugate(J)
         self.inverse, self.volume = inverse / determinant, np.abs(determinant)
@@ -104,9 +102,6 @@ class Metric:
     def gradients(self, derivatives: Array) -> Array:
         """From a table's rows, shape (i, k, points, cells), to du_i / dx_j in the same shape."""
         return np.einsum("ikqc,kjqc->ijqc", derivatives, self.inverse)
-
-    def gradients_adjoint(self, fluxes: Array) -> Array:
-        return np.einsum("ijqc,kjqc->ikqc", fluxes, self.inverse)
 
 
 @functools.cache

@@ -1,19 +1,25 @@
-"""The integrals of a((u, p), (v, q)) over a batch of cells, by batched BLAS.
+"""The integrals of a((u, p), (v, q)) over a batch of cells.
 
 With w the quadrature weights, eps the strain operator and phi the basis of p,
 
     A = eps^T w C eps,    B = -eps^T w C Phi phi,    C = phi^T w (Phi^T C Phi + H) phi.
+
+Products with A and B go through action.c, and matrices are formed by batched BLAS.
 """
 
-import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from mpi4py import MPI
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, Indices
+from .action import Action, Field, Softening
+from .jit import libraries
 from .bases import plastic_basis
 from .geometry import Metric, check_cells
-from .medium import Medium, constant_times, times
+from .medium import Medium, times
 from .space import Batch
 from .tables import Points
 
@@ -25,7 +31,6 @@ class Integrals:
     """What the integrals over a batch share, whatever the basis of the displacement.
 
     Attributes:
-        weights: Shape (points, cells).
         elasticity: Shape (s, s, points, cells).
         D: The D_i, shape (cells * n,), for n Gauss points in a cell.
         G: The blocks of G in the shape of `C_blocks()`, or None if they are zero.
@@ -33,11 +38,9 @@ class Integrals:
 
     def __init__(self, batch: Batch, medium: Medium, points: Points) -> None:
         self.cells, self.medium, self.model, self.points = batch.cells, medium, medium.model, points
-        assert points.weights is not None
         check_cells(self.cells, points, self.model)
         medium.check(self.cells, points)
         self.metric = Metric(self.cells, points, self.model)
-        self.weights = points.weights[:, None] * self.metric.volume
         self.elasticity = medium.elasticity(self.cells, points)
         basis = plastic_basis(batch.basis.cell, batch.basis.degree)
         self.n, self.phi = basis.size, basis.table(points)
@@ -45,7 +48,14 @@ class Integrals:
         if (self.D <= 0).any():
             raise ValueError("The mesh has a cell so distorted that a weight D_i is not positive.")
         self.G: Array | None = None
-        self._G_by_point: Array | None = None
+        self.softening: Softening | None = None
+        volume = Field(self.metric.volume, fill="zero")
+        self.fields = volume, Field(self.metric.inverse), Field(self.elasticity)
+
+    @property
+    def weights(self) -> Array:
+        """w, shape (points, cells)."""
+        return self.points.weights[:, None] * self.metric.volume
 
     def moments(self, weighted: Array) -> Array:
         """(f, phi_i) from w f of shape (k, points, cells), to shape (cells * n, k)."""
@@ -62,32 +72,12 @@ class Integrals:
             return np.broadcast_to(f[0], len(self.cells)).repeat(self.n)
         return self.moments((self.weights * f)[None])[:, 0] / self.D
 
-    def stress(self, strain: Array) -> Array:
-        """w C strain."""
-        stress = times(self.elasticity, strain)
-        stress *= self.weights
-        return stress
-
-    def plastic_strain(self, b: Array) -> Array:
-        return constant_times(self.model.Phi, self.values(b))
-
-    def plastic_force(self, stress: Array) -> Array:
-        """-(sigma, Phi_k phi_i) from w sigma."""
-        return self.moments(constant_times(-self.model.Phi.T, stress))
-
-    def hardening_force(self, b: Array) -> Array:
-        return self.moments(self.weights * times(self._hardening, self.values(b)))
-
-    @functools.cached_property
-    def _hardening(self) -> Array:
-        return self.medium.hardening(self.cells, self.points)
-
     def C_blocks(self) -> Array:
         """C as blocks of points, shape (cells * n, L, L), if it has no others, else of cells."""
         Phi, n, L = self.model.Phi, self.n, self.model.block_size
-        modulus = np.einsum("sk,stqc,tl->klqc", Phi, self.elasticity, Phi) + self._hardening
-        density = modulus * self.weights
-        diagonal = self.phi.squared.adjoint(density.reshape(L * L, 1, *self.weights.shape))
+        modulus = np.einsum("sk,stqc,tl->klqc", Phi, self.elasticity, Phi) 
+        density = (modulus + self.medium.hardening(self.cells, self.points)) * self.weights
+        diagonal = self.phi.squared.adjoint(density.reshape(L * L, 1, *density.shape[2:]))
         blocks = np.ascontiguousarray(diagonal.T).reshape(-1, L, L)
         if n == 1:
             return blocks
@@ -104,22 +94,7 @@ class Integrals:
     def soften(self, G: Array | None) -> None:
         """Set G."""
         self.G = G if G is not None and G.any() else None
-        self._G_by_point = None
-        L = self.model.block_size
-        if self.G is not None and self.G.shape[1] == L:
-            by_cell = self.G.reshape(-1, self.n, L, L)
-            self._G_by_point = np.ascontiguousarray(by_cell.transpose(2, 3, 1, 0))
-
-    def relaxed(self, stress: Array) -> Array:
-        """The plastic strain Phi phi G phi^T Phi^T with which the tangent answers w sigma."""
-        assert self.G is not None
-        force = self.phi.adjoint(constant_times(self.model.Phi.T, stress)[:, None])
-        if self._G_by_point is not None:
-            b = np.einsum("klnc,lnc->knc", self._G_by_point, force)
-        else:
-            b = self.G @ force.T.reshape(len(self.G), -1, 1)
-            b = np.ascontiguousarray(b.reshape(force.T.shape).T)
-        return constant_times(self.model.Phi, self.phi(b)[:, 0])
+        self.softening = None if self.G is None else Softening(self.G, len(self.cells))
 
 
 class Stiffness:
@@ -133,32 +108,20 @@ class Stiffness:
 
     def __init__(self, integrals: Integrals, batch: Batch, is_elastic: bool = False) -> None:
         self.integrals, self._is_elastic = integrals, is_elastic
-        self.dofs, self.interior = batch.dofs, batch.basis.interior
+        self._batch, self.interior = batch, batch.basis.interior
         self._table = batch.basis.table(integrals.points, integrals.metric.rows)
         self._symmetrizer = integrals.model.symmetrizer
-        self._flat_symmetrizer = self._symmetrizer.reshape(len(self._symmetrizer), -1)
+        tables = self._table, integrals.phi
+        self.action = Action(
+            integrals.model, batch.nodes, *tables, integrals.points.weights, integrals.fields
+        )
 
-    def in_basis(self, batch: Batch, is_elastic: bool) -> "Stiffness":
-        """The same form on another space, which makes it the Galerkin projection onto that."""
-        return Stiffness(self.integrals, batch, is_elastic)
+    @property
+    def dofs(self) -> Indices:
+        return self._batch.dofs
 
-    def strain(self, u: Array) -> Array:
-        """eps u, from shape (gdim, functions, cells) to (s, points, cells)."""
-        gradients = self.integrals.metric.gradients(self._table(u))
-        return constant_times(self._flat_symmetrizer, gradients.reshape(-1, *gradients.shape[2:]))
-
-    def force(self, stress: Array) -> Array:
-        """The transpose of `strain`."""
-        fluxes = constant_times(self._flat_symmetrizer.T, stress)
-        fluxes = fluxes.reshape(*self._symmetrizer.shape[1:], *stress.shape[1:])
-        return self._table.adjoint(self.integrals.metric.gradients_adjoint(fluxes))
-
-    def apply(self, values: Array) -> Array:
-        integrals, strain = self.integrals, self.strain(values)
-        stress = integrals.stress(strain)
-        if integrals.G is not None and not self._is_elastic:
-            stress -= integrals.stress(integrals.relaxed(stress))
-        return self.force(stress)
+    def add_product(self, values: Array, sums: Array) -> None:
+        self.action(values, G=None if self._is_elastic else self.integrals.softening, force=sums)
 
     def diagonal(self) -> Array:
         """That of A."""
@@ -175,7 +138,7 @@ class Stiffness:
             count, size = len(strain), strain.shape[-1]
             K = strain.reshape(count, -1, size).swapaxes(1, 2) @ stress.reshape(count, -1, size)
             if G is not None:
-                blocks = G.reshape(self.dofs.shape[-1], -1, *G.shape[1:])[part]
+                blocks = G.reshape(len(self.integrals.cells), -1, *G.shape[1:])[part]
                 at = np.flatnonzero(blocks.any(axis=(1, 2, 3)))
                 Bt = self._coupling(stress[at])
                 G_Bt = blocks[at] @ Bt.reshape(len(at), *blocks.shape[1:3], size)
@@ -198,15 +161,24 @@ class Stiffness:
     def _basis_responses(self) -> Iterator[tuple[slice, Array, Array]]:
         """eps and w C eps of each basis function, shape (cells, points, s, gdim * functions)."""
         integrals, table = self.integrals, self._table.dense.swapaxes(0, 1)
-        gdim, functions, count = self.dofs.shape
+        gdim, (functions, count) = integrals.model.gdim, self._batch.nodes.shape
         points, s = len(table), len(self._symmetrizer)
+        arrays = integrals.metric.inverse, integrals.elasticity, integrals.weights
         step = max(_WORK_ENTRIES // (points * s * gdim * functions), 1)
         for start in range(0, count, step):
             part = slice(start, start + step)
             inverse, C, weights = (
                 (array if array.shape[-1] == 1 else array[..., part]).T
-                for array in (integrals.metric.inverse, integrals.elasticity, integrals.weights)
+                for array in arrays
             )
             to_strain = self._symmetrizer.reshape(s * gdim, -1) @ inverse
             strain = (to_strain @ table).reshape(len(inverse), points, s, -1)
             yield part, strain, (C * weights[:, :, None, None]) @ strain
+
+
+def compile_kernels(comm: MPI.Intracomm, kernels: Iterable[Stiffness], cache: Path) -> None:
+    """Make the kernels ready for use. Collective."""
+    actions = [kernel.action for kernel in kernels]
+    loaded = libraries(comm, (action.source for action in actions), cache)
+    for action in actions:
+        action.library = loaded[action.source]

@@ -1,6 +1,5 @@
 """Displacement spaces, as batches of like cells."""
 
-import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -37,11 +36,11 @@ class Batch:
     basis: Basis
     nodes: Indices
 
-    @functools.cached_property
+    @property
     def dofs(self) -> Indices:
         """Shape (gdim, functions, cells)."""
         gdim = self.basis.dim
-        return np.ascontiguousarray(gdim * self.nodes + np.arange(gdim)[:, None, None], dtype=np.intp)
+        return gdim * self.nodes + np.arange(gdim, dtype=np.int32)[:, None, None]
 
 
 def in_batches(index: Indices, basis: Basis) -> Iterator[Indices]:

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import basix
@@ -30,7 +30,7 @@ class Points:
     """
 
     coordinates: Array
-    weights: Array | None = None
+    weights: Array = field(default_factory=lambda: np.empty(0))
     axes: tuple[Array, ...] | None = None
     one_per_cell: bool = False
 
@@ -38,7 +38,7 @@ class Points:
 def grid(axes: Sequence[Array], weights: Sequence[Array] | None = None) -> Points:
     """The tensor product of points on the axes."""
     coordinates = np.array(list(itertools.product(*axes)))
-    product = None if weights is None else functools.reduce(np.kron, weights)
+    product = np.empty(0) if weights is None else functools.reduce(np.kron, weights)
     return Points(coordinates, product, tuple(axes))
 
 
@@ -75,7 +75,7 @@ class Table:
     """
 
     def __init__(self, rows: Sequence[Sequence[Array]]) -> None:
-        self._rows = rows
+        self.factors = rows
         self._points = math.prod(len(factor) for factor in rows[0])
         self._functions = math.prod(factor.shape[1] for factor in rows[0])
         self._is_dense = len(rows[0]) == 1 or self._points * self._functions <= _DENSE_UP_TO
@@ -83,15 +83,15 @@ class Table:
     @functools.cached_property
     def dense(self) -> Array:
         """The table in full, shape (rows, points, functions)."""
-        return np.array([functools.reduce(np.kron, factors) for factors in self._rows])
+        return np.array([functools.reduce(np.kron, factors) for factors in self.factors])
 
     def __call__(self, coefficients: Array) -> Array:
         components, _, cells = coefficients.shape
-        shape = (components, len(self._rows), self._points, cells)
+        shape = (components, len(self.factors), self._points, cells)
         if self._is_dense:
             return (self.dense.reshape(-1, self._functions) @ coefficients).reshape(shape)
         values = np.empty(shape)
-        for k, factors in enumerate(self._rows):
+        for k, factors in enumerate(self.factors):
             values[:, k] = kronecker_times(factors, coefficients)
         return values
 
@@ -102,14 +102,14 @@ class Table:
             return self.dense.reshape(-1, self._functions).T @ stacked
         parts = (
             kronecker_times([factor.T for factor in factors], values[:, k])
-            for k, factors in enumerate(self._rows)
+            for k, factors in enumerate(self.factors)
         )
         return functools.reduce(np.add, parts)
 
     @functools.cached_property
     def squared(self) -> "Table":
         """The table whose rows are the products of any two of these."""
-        pairs = itertools.product(self._rows, repeat=2)
+        pairs = itertools.product(self.factors, repeat=2)
         return Table([[f * g for f, g in zip(*pair, strict=True)] for pair in pairs])
 
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,7 +15,7 @@ from .._linalg.operator import Operator
 from .._linalg.options import Options
 from .._linalg.petsc import product
 from .._parallel import anywhere
-from .kernels import Stiffness
+from .kernels import Stiffness, compile_kernels
 from .space import Space
 
 _ALWAYS_FRESH_UP_TO = 1_500
@@ -26,13 +27,16 @@ _DIRECT_UP_TO = {2: TUNE.get("d2", 12_000), 3: TUNE.get("d3", 3_000)}
 class Tangent:
     """A - B G B^T for the G that was set last."""
 
-    def __init__(self, space: Space, kernels: Sequence[Stiffness]) -> None:
-        self.space, self._kernels = space, kernels
+    def __init__(self, space: Space, kernels: Sequence[Stiffness], cache: Path) -> None:
+        self.space, self._kernels, self._cache = space, kernels, cache
         self.operator = Operator(space.layout, kernels)
-        self._elastic_matrix: PETSc.Mat | None = None
 
-    def __call__(self, x: Array) -> Array:
-        return self.operator(x)
+    def on(self, space: Space, is_elastic: bool) -> Operator:
+        """The Galerkin projection of the tangent, or of A alone, onto a subspace."""
+        pairs = zip(self._kernels, space.batches, strict=True)
+        kernels = [Stiffness(kernel.integrals, batch, is_elastic) for kernel, batch in pairs]
+        compile_kernels(space.layout.comm, kernels, self._cache)
+        return Operator(space.layout, kernels)
 
     def set(self, G: Sequence[Array | None]) -> None:
         for kernel, blocks in zip(self._kernels, G, strict=True):
@@ -46,55 +50,20 @@ class Tangent:
             spaces.append(coarse)
             transfers.append(transfer)
             sweeps.append(TUNE.get("sw", 2))
-        operators = [
-            Operator(
-                space.layout,
-                [k.in_basis(b, is_elastic) for k, b in zip(self._kernels, space.batches, strict=True)],
-            )
-            for space in spaces
-        ]
+        sweeps.append(TUNE.get("sw1", 2))
+        finest = self.on(self.space, is_elastic) if is_elastic else self.operator
+        operators = [finest, *(self.on(space, is_elastic) for space in spaces[1:])]
         hierarchy = Hierarchy(operators, transfers, sweeps, spaces[-1].rigid_modes())
         # The cycle has to be built on A, which bounds every tangent that it will meet.
         G = [kernel.integrals.G for kernel in self._kernels]
         self.set([None] * len(G))
         try:
-            cycle = Multigrid(hierarchy, self._elastic_matrix)
+            cycle = Multigrid(hierarchy)
         finally:
             self.set(G)
         if not is_elastic and anywhere(self.space.layout.comm, any(g is not None for g in G)):
             cycle.update()
         return cycle
-
-
-class SparseTangent(Tangent):
-    """The tangent at degree 1, from A and those rows of B^T whose cells are yielding."""
-
-    def __init__(
-        self, space: Space, kernels: Sequence[Stiffness], A: PETSc.Mat, Bt: sp.csr_array
-    ) -> None:
-        super().__init__(space, kernels)
-        self._elastic_matrix, self.times_A, self.Bt = A, product(A), Bt
-        self._B = self._G_Bt = Bt[:0]
-
-    def __call__(self, x: Array) -> Array:
-        layout = self.space.layout
-        relief = self._B @ (self._G_Bt @ layout.expand(x, free_only=True))
-        return self.times_A(x) - layout.reduce(relief, free_only=True)
-
-    def set(self, G: Sequence[Array | None]) -> None:
-        super().set(G)
-        rows, weighted, start = [], [], 0
-        for kernel in self._kernels:
-            gdim, nodes, count = kernel.dofs.shape
-            L, blocks = kernel.integrals.model.block_size, kernel.integrals.G
-            if blocks is not None:
-                at = np.flatnonzero(np.einsum("ijk,ijk->i", blocks, blocks))
-                rows.append(((start + at)[:, None] * L + np.arange(L)).ravel())
-                weighted.append(blocks[at] @ self.Bt.data.reshape(-1, L, gdim * nodes)[start + at])
-            start += count
-        Bt = self.Bt[joined(rows, dtype=int)]
-        values = joined(part.ravel() for part in weighted)
-        self._B, self._G_Bt = Bt.T, sp.csr_array((values, Bt.indices, Bt.indptr), Bt.shape)
 
 
 def solver_for(
@@ -111,7 +80,7 @@ def solver_for(
         multigrid = None if is_small else functools.partial(tangent.multigrid, not symmetric)
         always_fresh = layout.global_size <= _ALWAYS_FRESH_UP_TO
         solve = AdaptiveSolver(
-            tangent, tangent.operator, multigrid, options, symmetric, always_fresh
+            tangent.operator, multigrid, options, symmetric, always_fresh
         ).solve
 
     def solve_condensed(G: Sequence[Array], rhs: Array, rtol: float) -> tuple[Array, int]:

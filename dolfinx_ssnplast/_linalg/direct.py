@@ -62,8 +62,9 @@ class Factorization:
         """Yield the Schur complements K_oo - K_oi K_ii^-1 K_io."""
         for cells in self._operator.batches:
             i, o = np.flatnonzero(_inner(cells)), np.flatnonzero(~_inner(cells))
+            all_dofs = dofs_by_cell(cells)
             for part, K in cells.matrices():
-                dofs = dofs_by_cell(cells)[part]
+                dofs = all_dofs[part]
                 if not len(i):
                     yield dofs, K
                     continue

@@ -103,8 +103,7 @@ class AdaptiveSolver:
     the price of rebuilding. Multigrid that is fresh and still slow gives way to a factorization.
 
     Args:
-        action: Applies the present matrix.
-        operator: The same matrix as a sum over cells.
+        operator: The matrix, which changes between solves.
         multigrid: Builds the multigrid cycle. None starts with the factorization.
         options: The user's options for the Krylov method.
         symmetric: Whether the matrices are symmetric and positive definite.
@@ -113,7 +112,6 @@ class AdaptiveSolver:
 
     def __init__(
         self,
-        action: Action,
         operator: Operator,
         multigrid: Callable[[], Multigrid] | None,
         options: Options,
@@ -126,7 +124,7 @@ class AdaptiveSolver:
         self._preconditioner: Multigrid | Factorization | None = None
         self._shell, self._patience = Shell(np.copy), _Patience()
         self._ksp = ksp = PETSc.KSP().create(layout.comm)
-        ksp.setOperators(Shell(action).as_mat(layout.comm, layout.size))
+        ksp.setOperators(Shell(operator).as_mat(layout.comm, layout.size))
         ksp.setType("cg" if symmetric else "fgmres")
         ksp.setGMRESRestart(60)
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)

@@ -12,11 +12,11 @@ from .._arrays import Array
 from .._parallel import global_sum
 from .operator import Operator
 from .options import Options
-from .petsc import Product, Shell, as_vec, factorize_with, set_up
+from .petsc import Action, Product, Shell, as_vec, factorize_with, set_up
 import os, json
 TUNE = json.loads(os.environ.get("TUNE", "{}"))
 
-_FACTORIZED_UP_TO = {2: 20_000, 3: 3_000}
+_FACTORIZED_UP_TO = {2: TUNE.get("f2",20_000), 3: TUNE.get("f3",3_000)}
 """Unknowns up to which the level of degree 1 is solved exactly, by dimension."""
 
 _ALGEBRAIC = {
@@ -24,8 +24,16 @@ _ALGEBRAIC = {
     "pc_gamg_coarse_eq_limit": 400,
     "pc_gamg_reuse_interpolation": True,
     "pc_gamg_esteig_ksp_type": "cg",
-    "mg_levels_ksp_max_it": 2,
+    "mg_levels_ksp_type": "richardson",  # Its smoothers are not used, and this one has no set-up.
 } | TUNE.get("amg", {})
+_ALGEBRAIC_SWEEPS = TUNE.get("asw", 2)
+_SMOOTHER = {
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_ksp_chebyshev_kind": "opt_fourth",
+    "mg_levels_ksp_chebyshev_esteig": "0,0.1,0,1.1",
+    "mg_levels_esteig_ksp_type": "cg",
+    "mg_levels_pc_type": "jacobi",
+} | TUNE.get("mg", {})
 
 
 @dataclass(frozen=True)
@@ -35,7 +43,7 @@ class Hierarchy:
     Attributes:
         operators: From the finest to the coarsest.
         transfers: `transfers[k]` interpolates from level k + 1 to level k.
-        sweeps: Smoothing steps on each level but the last.
+        sweeps: Smoothing steps on each level.
         modes: The rigid-body modes of the coarsest level, shape (modes, owned unknowns).
     """
 
@@ -55,76 +63,82 @@ def attach_modes(comm: MPI.Intracomm, matrix: PETSc.Mat, modes: Array) -> None:
 class Multigrid:
     """One V-cycle.
 
-    The smoothers of the upper levels apply the operators as they are, whereas the level of degree
-    1 is a matrix from the last `update`. Smoothing bounds are estimated once, so the operators
-    must be at their stiffest when the cycle is built.
-
-    Args:
-        hierarchy: The levels.
-        matrix: The coarsest operator, if it is assembled already. It is left as it is.
+    The levels of the hierarchy apply their operators as they are now, whereas those below them
+    are matrices from the last `update`. Smoothing bounds are estimated once, so the operators must
+    be at their stiffest when the cycle is built.
     """
 
-    def __init__(self, hierarchy: Hierarchy, matrix: PETSc.Mat | None = None) -> None:
-        self._coarsest = hierarchy.operators[-1]
-        layout = self._coarsest.layout
-        self._assembler = None
-        if matrix is None:
-            self._assembler = self._coarsest.assembler()
-            matrix = self._coarsest.assemble(self._assembler)
-        self._modes = hierarchy.modes
-        self._bottom = PETSc.PC().create(layout.comm)
-        self._options = Options(values=_ALGEBRAIC)
-        if layout.global_size <= _FACTORIZED_UP_TO[layout.block]:
-            factorize_with(self._bottom, symmetric=True)
+    def __init__(self, hierarchy: Hierarchy) -> None:
+        self._lowest = hierarchy.operators[-1]
+        layout = self._lowest.layout
+        self._assembler, self._modes = self._lowest.assembler(), hierarchy.modes
+        self._algebraic, self._options = PETSc.PC().create(layout.comm), Options(values=_ALGEBRAIC)
+        self._is_exact = layout.global_size <= _FACTORIZED_UP_TO[layout.block]
+        if self._is_exact:
+            factorize_with(self._algebraic, symmetric=True)
         else:
-            self._options.configure(self._bottom)
-        self._set_up_bottom(matrix)
-        pc = self._upper_levels(hierarchy, matrix) if hierarchy.transfers else self._bottom
-        self._cycle = Product(pc.apply, *pc.getOperators()[0].createVecs())
+            self._options.configure(self._algebraic)
+        self._bottom = Shell(np.copy)
+        self.update()
+
+        levels = [Shell(A, A.diagonal).as_mat(layout.comm, A.layout.size) for A in hierarchy.operators]
+        transfers = list(hierarchy.transfers)
+        if not self._is_exact:
+            matrices, below = self._algebraic_levels()
+            levels.append(matrices[1])
+            transfers.append(below[0])
+        self._cycle = _v_cycle(levels, transfers, hierarchy.sweeps, self._bottom)
 
     def update(self) -> None:
-        """Rebuild the level of degree 1 from its operator as it is now."""
-        self._assembler = self._assembler or self._coarsest.assembler()
-        self._set_up_bottom(self._coarsest.assemble(self._assembler))
+        """Rebuild the matrices from the lowest operator as it is now."""
+        matrix = self._lowest.assemble(self._assembler)
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        attach_modes(self._lowest.layout.comm, matrix, self._modes)
+        self._algebraic.setOperators(matrix)
+        with self._options.active():
+            set_up(self._algebraic)
+        if self._is_exact:
+            self._bottom.action = Product(self._algebraic.apply, *matrix.createVecs())
+            return
+        # GAMG's own cycle would smooth on the finest level with the matrix, which is slower than
+        # the operator and soon out of date. Only its coarser levels are taken.
+        matrices, transfers = self._algebraic_levels()
+        coarsest = Shell(Product(self._algebraic.getMGCoarseSolve().solve, *matrices[-1].createVecs()))
+        sweeps = [_ALGEBRAIC_SWEEPS] * len(matrices)
+        self._bottom.action = _v_cycle(matrices[1:], transfers[1:], sweeps, coarsest)
 
     def __call__(self, r: Array) -> Array:
         return self._cycle(r)
 
-    def _set_up_bottom(self, matrix: PETSc.Mat) -> None:
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
-        attach_modes(self._coarsest.layout.comm, matrix, self._modes)
-        self._bottom.setOperators(matrix)
-        with self._options.active():
-            set_up(self._bottom)
+    def _algebraic_levels(self) -> tuple[list[PETSc.Mat], list[PETSc.Mat]]:
+        gamg = self._algebraic
+        levels = range(gamg.getMGLevels())[::-1]
+        matrices = [gamg.getMGSmoother(level).getOperators()[1] for level in levels]
+        return matrices, [gamg.getMGInterpolation(level) for level in levels[:-1]]
 
-    def _upper_levels(self, hierarchy: Hierarchy, matrix: PETSc.Mat) -> PETSc.PC:
-        comm = self._coarsest.layout.comm
-        shells = [
-            Shell(operator, operator.diagonal).as_mat(comm, operator.layout.size)
-            for operator in hierarchy.operators[:-1]
-        ]
-        pc = PETSc.PC().create(comm)
-        pc.setType("mg")
-        pc.setOperators(shells[0])
-        pc.setMGLevels(len(shells) + 1)
-        values: dict[str, object] = {
-            "mg_levels_ksp_type": "chebyshev",
-            "mg_levels_ksp_chebyshev_kind": "opt_fourth",
-            "mg_levels_ksp_chebyshev_esteig": "0,0.1,0,1.1",
-            "mg_levels_esteig_ksp_type": "cg",
-            "mg_levels_pc_type": "jacobi",
-        } | TUNE.get("mg", {})
-        for k, shell in enumerate(shells):
-            level = len(shells) - k
-            pc.setMGInterpolation(level, hierarchy.transfers[k])
-            pc.getMGSmoother(level).setOperators(shell)
-            values[f"mg_levels_{level}_ksp_max_it"] = hierarchy.sweeps[k]
-        coarse = pc.getMGCoarseSolve()
-        coarse.setOperators(matrix)
-        coarse.getPC().setType("python")
-        coarse.getPC().setPythonContext(Shell(Product(self._bottom.apply, *matrix.createVecs())))
-        options = Options(values=values)
-        options.configure(pc)
-        with options.active():
-            pc.setUp()
-        return pc
+
+def _v_cycle(
+    levels: Sequence[PETSc.Mat], transfers: Sequence[PETSc.Mat], sweeps: Sequence[int], last: Shell
+) -> Action:
+    """Chebyshev smoothing on all levels, from fine to coarse, but the last, which has a solver."""
+    if not transfers:
+        return lambda r: last.action(r)
+    count = len(transfers)
+    counts = {f"mg_levels_{count - k}_ksp_max_it": sweeps[k] for k in range(count)}
+    options = Options(values=_SMOOTHER | counts)
+    pc = PETSc.PC().create(levels[0].getComm())
+    pc.setOptionsPrefix(options.prefix)
+    pc.setType("mg")
+    pc.setOperators(levels[0])
+    pc.setMGLevels(count + 1)
+    for k, transfer in enumerate(transfers):
+        pc.setMGInterpolation(count - k, transfer)
+        pc.getMGSmoother(count - k).setOperators(levels[k])
+    coarse = pc.getMGCoarseSolve()
+    coarse.setOperators(levels[-1])
+    coarse.getPC().setType("python")
+    coarse.getPC().setPythonContext(last)
+    options.configure(pc)
+    with options.active():
+        pc.setUp()
+    return Product(pc.apply, *levels[0].createVecs())

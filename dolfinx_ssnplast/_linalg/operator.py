@@ -23,8 +23,8 @@ class CellOperator(Protocol):
     def interior(self) -> Mask:
         """The nodes that no other cell shares, shape (nodes,)."""
 
-    def apply(self, values: Array) -> Array:
-        """Each cell's matrix times its values. Both have the shape of `dofs`."""
+    def add_product(self, values: Array, sums: Array) -> None:
+        """Add the cell matrices times one expanded array to another."""
 
     def matrices(self) -> Iterator[tuple[slice, Array]]:
         """The matrices of a few cells at a time, shape (cells, block * nodes, block * nodes)."""
@@ -35,7 +35,7 @@ class CellOperator(Protocol):
 
 def dofs_by_cell(cells: CellOperator) -> Indices:
     """The indices that go with `matrices`, shape (cells, block * nodes)."""
-    return cells.dofs.reshape(-1, cells.dofs.shape[-1]).T
+    return np.concatenate(cells.dofs).T
 
 
 class Operator:
@@ -48,7 +48,7 @@ class Operator:
         layout = self.layout
         values, sums = layout.expand(x, free_only=True), np.zeros(layout.expanded_size)
         for cells in self.batches:
-            scatter_add(sums, cells.dofs, cells.apply(values.take(cells.dofs)))
+            cells.add_product(values, sums)
         y = layout.reduce(sums)
         y[layout.fixed] = x[layout.fixed]
         return y
@@ -73,7 +73,7 @@ class Operator:
     def assemble(self, assembler: Assembler | None = None) -> PETSc.Mat:
         """The operator as a sparse matrix."""
         return (assembler or self.assembler()).assemble(
-            (dofs_by_cell(cells)[part], matrices)
-            for cells in self.batches
+            (dofs[part], matrices)
+            for cells, dofs in zip(self.batches, map(dofs_by_cell, self.batches), strict=True)
             for part, matrices in cells.matrices()
         )

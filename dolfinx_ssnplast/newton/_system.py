@@ -68,15 +68,19 @@ class Blocks(Protocol):
         D: The D_i, shape (points,).
         A_diagonal: Shape (unknowns,).
         C_diagonal: The mean of the diagonal of C at each point, shape (points,).
-        C_blocks: Consecutive runs of diagonal blocks, each of shape (blocks, n L, n L) for blocks
-            of n points. None if C is not block diagonal.
     """
 
     comm: MPI.Intracomm
     D: Array
     A_diagonal: Array
     C_diagonal: Array
-    C_blocks: Sequence[Array] | None
+
+    @property
+    def C_blocks(self) -> Sequence[Array] | None:
+        """Consecutive runs of the diagonal blocks of C, or None if it has other entries too.
+
+        A run has the shape (blocks, n L, n L), for blocks that span n points.
+        """
 
     def times_E(self, a: Array, b: Array) -> tuple[Array, Array]:
         """A a + B b and B^T a + C b."""

@@ -1,0 +1,198 @@
+/* The action of A, B and B^T on a batch of cells, without any matrix:
+ *
+ *     sigma = w C (eps(u) - initial),    moments = -phi^T Phi^T sigma = B^T u,
+ *     sigma -= w C Phi phi b,            force += eps^T sigma = A u + B b.
+ *
+ * With b = -G moments, the force is that of the tangent A - B G B^T. This is the inner loop of
+ * every Krylov iteration. It treats LANES cells at once, one in each lane of a vector register,
+ * and applies the tables of the bases one axis at a time. action.py prepends these definitions:
+ *
+ *     GDIM, ROWS, S, L    components of u; rows of its table; components of strain and of b
+ *     AXES                factors in a row of a table: GDIM on tensor cells, 1 on simplices
+ *     N1, M1, Q1          functions of u, functions of b, and points in one factor
+ *     SYMMETRIZER, PHI    as in models.py
+ */
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+typedef double vec __attribute__((vector_size(8 * LANES), aligned(8)));
+
+#define POWER(n) ((n) * (AXES > 1 ? (n) : 1) * (AXES > 2 ? (n) : 1))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
+#define EACH(i, n) for (int i = 0; i < (n); i++)
+#define FEW(i, n) _Pragma("GCC unroll 8") EACH(i, n)
+#if N1 <= 3 /* Short loops cost more than their bodies, unless they are unrolled. */
+#define SOME FEW
+#else
+#define SOME EACH
+#endif
+#define INLINE static inline __attribute__((always_inline))
+
+enum { N = POWER(N1), M = POWER(M1), Q = POWER(Q1), WIDE = MAX(N, Q) };
+
+/* Values at the points of each group of LANES cells. A stride is 0 where nothing varies. */
+typedef struct {
+  const vec *values;
+  int64_t group, point;
+} Field;
+
+typedef struct {
+  int64_t cells;
+  const int32_t *nodes;  /* [group][N][LANES] */
+  const double *table;   /* [ROWS][AXES][Q1][N1] */
+  const double *phi;     /* [AXES][Q1][M1] */
+  const double *weights; /* [Q] */
+  Field volume, inverse, elasticity;
+} Batch;
+
+/* The blocks of G in each group, [block][size][size], or NULL where they are all zero. */
+typedef struct {
+  const vec *const *groups;
+  int64_t size;
+} Softening;
+
+INLINE const vec *at(const Field *field, int64_t group, int q) {
+  return field->values + group * field->group + q * field->point;
+}
+
+/* y = (F_0 x ... x F_{AXES-1}) x, for factors of shape [Q1][n] or their transposes. */
+INLINE void kronecker(const double *factors, int n, int transposed, const vec *x, vec *y,
+                      vec *work) {
+  const int from = transposed ? Q1 : n, to = transposed ? n : Q1;
+  int before = 1, after = POWER(from) / from;
+  FEW(axis, AXES) {
+    const double *F = factors + axis * Q1 * n;
+    vec *out = axis == AXES - 1 ? y : work + axis * WIDE;
+    SOME(i, before) SOME(k, after) FEW(row, to) {
+      vec sum = {0};
+      FEW(j, from) sum += F[transposed ? j * n + row : row * n + j] * x[(i * from + j) * after + k];
+      out[(i * to + row) * after + k] = sum;
+    }
+    x = out, before *= to, after /= from;
+  }
+}
+
+INLINE void add_stress(const Batch *batch, int64_t group, int q, const vec *strain, vec *stress) {
+  const vec *C = at(&batch->elasticity, group, q);
+  const vec w = batch->weights[q] * *at(&batch->volume, group, q);
+  FEW(s, S) {
+    vec sum = {0};
+    FEW(t, S) sum += C[s * S + t] * strain[t];
+    stress[s] += w * sum;
+  }
+}
+
+typedef struct {
+  vec nodal[N], sum[N], rows[GDIM][ROWS][Q], stress[Q][S];
+  vec plastic[L][Q], moments[L][M], b[L][M], work[2 * WIDE];
+} Scratch;
+
+/* stress = w C (eps(u) - initial). `peak` is raised to |eps(u)|^2. */
+INLINE void elastic_stress(const Batch *batch, int64_t group, const double *u,
+                           const Field *initial, double *peak, Scratch *z) {
+  const int32_t *nodes = batch->nodes + group * N * LANES;
+  FEW(i, GDIM) {
+    EACH(a, N) {
+      vec value;
+      FEW(lane, LANES) value[lane] = u[(int64_t)nodes[a * LANES + lane] * GDIM + i];
+      z->nodal[a] = value;
+    }
+    SOME(k, ROWS) kronecker(batch->table + k * AXES * Q1 * N1, N1, 0, z->nodal, z->rows[i][k], z->work);
+  }
+  EACH(q, Q) {
+    const vec *inverse = at(&batch->inverse, group, q);
+    vec strain[S] = {0}, stress[S] = {0};
+    FEW(i, GDIM) FEW(j, ROWS) {
+      vec gradient = {0};
+      FEW(k, ROWS) gradient += z->rows[i][k][q] * inverse[k * ROWS + j];
+      FEW(s, S) if (SYMMETRIZER[s][i][j] != 0) strain[s] += SYMMETRIZER[s][i][j] * gradient;
+    }
+    if (peak) {
+      vec squared = {0};
+      FEW(s, S) squared += strain[s] * strain[s];
+      EACH(lane, LANES) *peak = MAX(*peak, squared[lane]);
+    }
+    if (initial) FEW(s, S) strain[s] -= at(initial, group, q)[s];
+    add_stress(batch, group, q, strain, stress);
+    FEW(s, S) z->stress[q][s] = stress[s];
+  }
+}
+
+/* moments = -phi^T Phi^T stress */
+INLINE void plastic_force(const Batch *batch, Scratch *z) {
+  EACH(q, Q) FEW(k, L) {
+    vec sum = {0};
+    FEW(s, S) if (PHI[s][k] != 0) sum -= PHI[s][k] * z->stress[q][s];
+    z->plastic[k][q] = sum;
+  }
+  EACH(k, L) kronecker(batch->phi, M1, 1, z->plastic[k], z->moments[k], z->work);
+}
+
+/* b = -G moments, where each block of G spans `points` points. */
+INLINE void relax(const vec *G, int points, Scratch *z) {
+  EACH(i, M) FEW(k, L) {
+    vec sum = {0};
+    EACH(j, points) FEW(l, L) sum -= *G++ * z->moments[l][i - i % points + j];
+    z->b[k][i] = sum;
+  }
+}
+
+/* stress -= w C Phi phi b */
+INLINE void relieve(const Batch *batch, int64_t group, Scratch *z) {
+  EACH(k, L) kronecker(batch->phi, M1, 0, z->b[k], z->plastic[k], z->work);
+  EACH(q, Q) {
+    vec strain[S] = {0};
+    FEW(s, S) FEW(k, L) if (PHI[s][k] != 0) strain[s] -= PHI[s][k] * z->plastic[k][q];
+    add_stress(batch, group, q, strain, z->stress[q]);
+  }
+}
+
+/* force += eps^T stress */
+INLINE void add_force(const Batch *batch, int64_t group, double *force, Scratch *z) {
+  const int32_t *nodes = batch->nodes + group * N * LANES;
+  EACH(q, Q) {
+    const vec *inverse = at(&batch->inverse, group, q);
+    FEW(i, GDIM) {
+      vec rows[ROWS] = {0};
+      FEW(j, ROWS) {
+        vec flux = {0};
+        FEW(s, S) if (SYMMETRIZER[s][i][j] != 0) flux += SYMMETRIZER[s][i][j] * z->stress[q][s];
+        FEW(k, ROWS) rows[k] += flux * inverse[k * ROWS + j];
+      }
+      FEW(k, ROWS) z->rows[i][k][q] = rows[k];
+    }
+  }
+  FEW(i, GDIM) {
+    SOME(k, ROWS) {
+      kronecker(batch->table + k * AXES * Q1 * N1, N1, 1, z->rows[i][k], z->nodal, z->work);
+      EACH(a, N) z->sum[a] = k ? z->sum[a] + z->nodal[a] : z->nodal[a];
+    }
+    /* The cells that fill up the last group have no volume, and add nothing. */
+    EACH(a, N) FEW(lane, LANES) force[(int64_t)nodes[a * LANES + lane] * GDIM + i] += z->sum[a][lane];
+  }
+}
+
+/* Any of the pointers after `batch` may be NULL. b and moments have the shape [cell][M][L].
+ * Returns 1 if memory ran out, else 0. */
+int action(const Batch *batch, const double *u, const double *b, const Softening *softening,
+           const Field *initial, double *force, double *moments, double *peak) {
+  Scratch *z = aligned_alloc(sizeof(vec), sizeof(Scratch));
+  if (!z) return 1;
+  for (int64_t group = 0, first = 0; first < batch->cells; group++, first += LANES) {
+    const int used = batch->cells - first < LANES ? batch->cells - first : LANES;
+    const vec *G = softening ? softening->groups[group] : NULL;
+    if (u) elastic_stress(batch, group, u, initial, peak, z);
+    else memset(z->stress, 0, sizeof z->stress);
+    if (moments || G) plastic_force(batch, z);
+    if (moments) EACH(lane, used) EACH(i, M) FEW(k, L)
+      moments[((first + lane) * M + i) * L + k] = z->moments[k][i][lane];
+    if (G) softening->size == L ? relax(G, 1, z) : relax(G, M, z);
+    if (b) EACH(i, M) FEW(k, L) EACH(lane, LANES)
+      z->b[k][i][lane] = lane < used ? b[((first + lane) * M + i) * L + k] : 0;
+    if (b || G) relieve(batch, group, z);
+    if (force) add_force(batch, group, force, z);
+  }
+  free(z);
+  return 0;
+}

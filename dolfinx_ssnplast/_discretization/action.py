@@ -1,0 +1,125 @@
+"""The Python side of action.c, which applies the blocks of a batch of cells without matrices."""
+
+import ctypes
+import functools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+from .._arrays import Array, Indices
+from .models import Model
+from .tables import Table
+
+LANES = 8
+
+
+def _in_groups(array: npt.NDArray[Any], fill: str = "edge") -> npt.NDArray[Any]:
+    """Split the last axis, that of the cells, into a first one of groups and a last of lanes."""
+    if missing := -array.shape[-1] % LANES:
+        filler = array[..., -1:].repeat(missing, axis=-1) * (fill == "edge")
+        array = np.concatenate([array, filler], axis=-1)
+    groups = array.reshape(*array.shape[:-1], -1, LANES)
+    return np.ascontiguousarray(np.moveaxis(groups, -2, 0))
+
+
+class Field(ctypes.Structure):
+    """Values of shape (..., points, cells), in the layout of the kernel."""
+
+    _fields_ = (("values", ctypes.c_void_p), ("group", ctypes.c_int64), ("point", ctypes.c_int64))
+
+    def __init__(self, values: Array, fill: str = "edge") -> None:
+        self._array = array = _in_groups(np.moveaxis(values, -2, 0), fill)
+        strides = [array.strides[k] // (8 * LANES) * (array.shape[k] > 1) for k in (0, 1)]
+        super().__init__(array.ctypes.data, *strides)
+
+
+class Softening(ctypes.Structure):
+    """The blocks of G on a batch of so many cells, in the layout of the kernel."""
+
+    _fields_ = (("groups", ctypes.c_void_p), ("size", ctypes.c_int64))
+
+    def __init__(self, G: Array, cells: int) -> None:
+        self._array = array = _in_groups(G.reshape(cells, -1).T)
+        addresses = array.ctypes.data + array.strides[0] * np.arange(len(array), dtype=np.uintp)
+        self._addresses = addresses * array.reshape(len(array), -1).any(axis=1)
+        super().__init__(self._addresses.ctypes.data, G.shape[1])
+
+
+class _Batch(ctypes.Structure):
+    _fields_ = (
+        ("cells", ctypes.c_int64),
+        *((name, ctypes.c_void_p) for name in ("nodes", "table", "phi", "weights")),
+        *((name, Field) for name in ("volume", "inverse", "elasticity")),
+    )
+
+
+@functools.cache
+def _source(model: Model, axes: int, functions: int, plastic_functions: int, points: int) -> str:
+    def constant(name: str, array: Array) -> str:
+        shape, values = ("".join(f"[{n}]" for n in array.shape), str(array.tolist()))
+        return f"static const double {name}{shape} = {values.replace('[', '{').replace(']', '}')};\n"
+
+    s, gdim, rows = model.symmetrizer.shape
+    sizes = {"LANES": LANES, "GDIM": gdim, "ROWS": rows, "S": s, "L": model.block_size}
+    sizes |= {"AXES": axes, "N1": functions, "M1": plastic_functions, "Q1": points}
+    header = "".join(f"#define {name} {value}\n" for name, value in sizes.items())
+    header += constant("SYMMETRIZER", model.symmetrizer) + constant("PHI", model.Phi)
+    return header + Path(__file__).with_suffix(".c").read_text()
+
+
+class Action:
+    """The kernel for one batch. It can be called once it has the `library` of its `source`.
+
+    Args:
+        model: The kinematic model.
+        nodes: Shape (functions, cells).
+        table: The derivatives of the displacement's basis.
+        phi: The values of the basis of p.
+        weights: Those of the quadrature rule.
+        fields: The volume, the inverse Jacobian and the elasticity.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        nodes: Indices,
+        table: Table,
+        phi: Table,
+        weights: Array,
+        fields: tuple[Field, Field, Field],
+    ) -> None:
+        factors, phi_factors = np.array(table.factors), np.array(phi.factors)
+        _, axes, points, functions = factors.shape
+        self.source = _source(model, axes, functions, phi_factors.shape[-1], points)
+        self.library: ctypes.CDLL
+        arrays = (_in_groups(nodes.astype(np.int32)), factors, phi_factors, weights)
+        self._kept = [np.ascontiguousarray(array) for array in arrays], fields
+        addresses = (array.ctypes.data for array in self._kept[0])
+        self._batch = ctypes.pointer(_Batch(nodes.shape[1], *addresses, *fields))
+
+    def __call__(
+        self,
+        u: Array | None = None,
+        *,
+        b: Array | None = None,
+        G: Softening | None = None,
+        initial: Field | None = None,
+        force: Array | None = None,
+        moments: Array | None = None,
+        peak: Array | None = None,
+    ) -> None:
+        """Add A u + B b, or (A - B G B^T) u, to `force`, and put B^T u into `moments`.
+
+        `u` and `force` are expanded arrays. `peak` is raised to the largest squared strain.
+        """
+        structures = (None if s is None else ctypes.byref(s) for s in (G, initial))
+        outputs = map(_address, (force, moments, peak))
+        if self.library.action(self._batch, _address(u), _address(b), *structures, *outputs):
+            raise MemoryError("The cell kernel could not allocate its work space.")
+
+
+def _address(array: Array | None) -> Any:
+    # This refuses an array that is not contiguous, and is the quickest way to a pointer.
+    return None if array is None else ctypes.byref(ctypes.c_double.from_buffer(array))

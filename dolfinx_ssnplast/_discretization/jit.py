@@ -1,0 +1,62 @@
+"""Compiling small C sources into DOLFINx's cache."""
+
+import ctypes
+import functools
+import hashlib
+import os
+import platform
+import shlex
+import subprocess
+import sysconfig
+import uuid
+from collections.abc import Iterable
+from pathlib import Path
+
+from mpi4py import MPI
+
+from .._parallel import shared_errors
+
+_FLAGS = ["-std=gnu11", "-O2", "-ffp-contract=fast", "-fPIC", "-shared", "-w"]
+_loaded: dict[str, ctypes.CDLL] = {}
+
+
+def libraries(comm: MPI.Intracomm, sources: Iterable[str], cache: Path) -> dict[str, ctypes.CDLL]:
+    """Load this rank's sources. Rank 0 goes first, and compiles for all that share its cache."""
+    wanted = set(sources)
+    missing = wanted - _loaded.keys()
+    everyone = set().union(*comm.allgather(missing))
+    if everyone:
+        with shared_errors(comm):
+            for source in everyone if comm.rank == 0 else ():
+                _compiled(source, cache)
+        with shared_errors(comm):
+            _loaded.update({s: ctypes.CDLL(str(_compiled(s, cache))) for s in missing})
+    return {source: _loaded[source] for source in wanted}
+
+
+@functools.cache
+def _processor() -> str:
+    """What code for this processor may rely on. A cluster's nodes can differ and share a cache."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    return platform.machine() + (features or platform.node())
+
+
+def _compiled(source: str, cache: Path) -> Path:
+    key = hashlib.sha256("".join([source, _processor(), *_FLAGS]).encode()).hexdigest()[:24]
+    library = cache / f"ssnplast_{key}.so"
+    if library.exists():
+        return library
+    cache.mkdir(parents=True, exist_ok=True)
+    partial = library.with_suffix(f".{uuid.uuid4().hex}")
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+    for tuning in (["-march=native"], []):  # Not every compiler knows the first.
+        command = [*compiler, *_FLAGS, *tuning, "-x", "c", "-", "-o", str(partial)]
+        try:
+            subprocess.run(command, input=source, text=True, capture_output=True, check=True)
+        except (OSError, subprocess.CalledProcessError) as error:
+            complaint = getattr(error, "stderr", error)
+        else:
+            return partial.replace(library)
+    raise RuntimeError(f"{compiler[0]} cannot compile a kernel. Set CC to GCC or Clang.\n{complaint}")
