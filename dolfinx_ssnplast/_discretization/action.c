@@ -73,7 +73,7 @@ INLINE void kronecker(const double *factors, int n, int transposed, const vec *x
   }
 }
 
-INLINE void add_stress(const Batch *batch, int64_t group, int q, const vec *strain, vec *stress) {
+INLINE void add_stress(const Batch *restrict batch, int64_t group, int q, const vec *strain, vec *stress) {
   const vec *C = at(&batch->elasticity, group, q);
   const vec w = batch->weights[q] * *at(&batch->volume, group, q);
   FEW(s, S) {
@@ -84,23 +84,21 @@ INLINE void add_stress(const Batch *batch, int64_t group, int q, const vec *stra
 }
 
 typedef struct {
-  vec nodal[N], sum[N], rows[GDIM][ROWS][Q], stress[Q][S];
+  vec nodal[GDIM][N], term[N], rows[GDIM][ROWS][Q], stress[Q][S];
   vec plastic[L][Q], moments[L][M], b[L][M], work[2 * WIDE];
 } Scratch;
 
 /* stress = w C (eps(u) - initial). `peak` is raised to |eps(u)|^2. */
-INLINE void elastic_stress(const Batch *batch, int64_t group, const double *u,
-                           const Field *initial, double *peak, Scratch *z) {
+INLINE void elastic_stress(const Batch *restrict batch, int64_t group, const double *u,
+                           const Field *initial, double *peak, Scratch *restrict z) {
   const int32_t *nodes = batch->nodes + group * N * LANES;
-  FEW(i, GDIM) {
-    EACH(a, N) {
-      vec value;
-      FEW(lane, LANES) value[lane] = u[(int64_t)nodes[a * LANES + lane] * GDIM + i];
-      z->nodal[a] = value;
-    }
-    SOME(k, ROWS) kronecker(batch->table + k * AXES * Q1 * N1, N1, 0, z->nodal, z->rows[i][k], z->work);
+  EACH(a, N) FEW(lane, LANES) {
+    const double *node = u + (int64_t)nodes[a * LANES + lane] * GDIM;
+    FEW(i, GDIM) ((double *)&z->nodal[i][a])[lane] = node[i];
   }
-  EACH(q, Q) {
+  SOME(i, GDIM) SOME(k, ROWS)
+    kronecker(batch->table + k * AXES * Q1 * N1, N1, 0, z->nodal[i], z->rows[i][k], z->work);
+  SOME(q, Q) {
     const vec *inverse = at(&batch->inverse, group, q);
     vec strain[S] = {0}, stress[S] = {0};
     FEW(i, GDIM) FEW(j, ROWS) {
@@ -120,8 +118,8 @@ INLINE void elastic_stress(const Batch *batch, int64_t group, const double *u,
 }
 
 /* moments = -phi^T Phi^T stress */
-INLINE void plastic_force(const Batch *batch, Scratch *z) {
-  EACH(q, Q) FEW(k, L) {
+INLINE void plastic_force(const Batch *restrict batch, Scratch *restrict z) {
+  SOME(q, Q) FEW(k, L) {
     vec sum = {0};
     FEW(s, S) if (PHI[s][k] != 0) sum -= PHI[s][k] * z->stress[q][s];
     z->plastic[k][q] = sum;
@@ -130,7 +128,7 @@ INLINE void plastic_force(const Batch *batch, Scratch *z) {
 }
 
 /* b = -G moments, where each block of G spans `points` points. */
-INLINE void relax(const vec *G, int points, Scratch *z) {
+INLINE void relax(const vec *G, int points, Scratch *restrict z) {
   EACH(i, M) FEW(k, L) {
     vec sum = {0};
     EACH(j, points) FEW(l, L) sum -= *G++ * z->moments[l][i - i % points + j];
@@ -139,9 +137,9 @@ INLINE void relax(const vec *G, int points, Scratch *z) {
 }
 
 /* stress -= w C Phi phi b */
-INLINE void relieve(const Batch *batch, int64_t group, Scratch *z) {
+INLINE void relieve(const Batch *restrict batch, int64_t group, Scratch *restrict z) {
   EACH(k, L) kronecker(batch->phi, M1, 0, z->b[k], z->plastic[k], z->work);
-  EACH(q, Q) {
+  SOME(q, Q) {
     vec strain[S] = {0};
     FEW(s, S) FEW(k, L) if (PHI[s][k] != 0) strain[s] -= PHI[s][k] * z->plastic[k][q];
     add_stress(batch, group, q, strain, z->stress[q]);
@@ -149,9 +147,9 @@ INLINE void relieve(const Batch *batch, int64_t group, Scratch *z) {
 }
 
 /* force += eps^T stress */
-INLINE void add_force(const Batch *batch, int64_t group, double *force, Scratch *z) {
+INLINE void add_force(const Batch *restrict batch, int64_t group, double *force, Scratch *restrict z) {
   const int32_t *nodes = batch->nodes + group * N * LANES;
-  EACH(q, Q) {
+  SOME(q, Q) {
     const vec *inverse = at(&batch->inverse, group, q);
     FEW(i, GDIM) {
       vec rows[ROWS] = {0};
@@ -163,22 +161,28 @@ INLINE void add_force(const Batch *batch, int64_t group, double *force, Scratch 
       FEW(k, ROWS) z->rows[i][k][q] = rows[k];
     }
   }
-  FEW(i, GDIM) {
-    SOME(k, ROWS) {
-      kronecker(batch->table + k * AXES * Q1 * N1, N1, 1, z->rows[i][k], z->nodal, z->work);
-      EACH(a, N) z->sum[a] = k ? z->sum[a] + z->nodal[a] : z->nodal[a];
-    }
-    /* The cells that fill up the last group have no volume, and add nothing. */
-    EACH(a, N) FEW(lane, LANES) force[(int64_t)nodes[a * LANES + lane] * GDIM + i] += z->sum[a][lane];
+  SOME(i, GDIM) SOME(k, ROWS) {
+    kronecker(batch->table + k * AXES * Q1 * N1, N1, 1, z->rows[i][k], z->term, z->work);
+    SOME(a, N) z->nodal[i][a] = k ? z->nodal[i][a] + z->term[a] : z->term[a];
+  }
+  /* The cells that fill up the last group have no volume, and add nothing. */
+  EACH(a, N) FEW(lane, LANES) {
+    double *node = force + (int64_t)nodes[a * LANES + lane] * GDIM, sum[GDIM];
+    FEW(i, GDIM) sum[i] = node[i] + ((double *)&z->nodal[i][a])[lane];
+    FEW(i, GDIM) node[i] = sum[i];
   }
 }
 
 /* Any of the pointers after `batch` may be NULL. b and moments have the shape [cell][M][L].
  * Returns 1 if memory ran out, else 0. */
-int action(const Batch *batch, const double *u, const double *b, const Softening *softening,
+int action(const Batch *restrict batch, const double *u, const double *b, const Softening *softening,
            const Field *initial, double *force, double *moments, double *peak) {
-  Scratch *z = aligned_alloc(sizeof(vec), sizeof(Scratch));
+#if N1 <= 3 && Q1 <= 4 /* On the stack, the compiler can keep much of it in registers. */
+  Scratch scratch __attribute__((aligned(sizeof(vec)))), *z = &scratch, *allocated = NULL;
+#else
+  Scratch *z = aligned_alloc(sizeof(vec), sizeof(Scratch)), *allocated = z;
   if (!z) return 1;
+#endif
   for (int64_t group = 0, first = 0; first < batch->cells; group++, first += LANES) {
     const int used = batch->cells - first < LANES ? batch->cells - first : LANES;
     const vec *G = softening ? softening->groups[group] : NULL;
@@ -193,6 +197,6 @@ int action(const Batch *batch, const double *u, const double *b, const Softening
     if (b || G) relieve(batch, group, z);
     if (force) add_force(batch, group, force, z);
   }
-  free(z);
+  free(allocated);
   return 0;
 }

@@ -49,7 +49,7 @@ class Tangent:
             coarse, transfer = spaces[-1].coarsened(max(1, round(degree / TUNE.get("cf", 3))))
             spaces.append(coarse)
             transfers.append(transfer)
-            sweeps.append(TUNE.get("sw", 2))
+            sweeps.append(TUNE.get("sw", min(degree, 4)))
         sweeps.append(TUNE.get("sw1", 2))
         finest = self.on(self.space, is_elastic) if is_elastic else self.operator
         operators = [finest, *(self.on(space, is_elastic) for space in spaces[1:])]

@@ -80,16 +80,16 @@ class _Patience:
 
     def __init__(self) -> None:
         self.allowed = math.inf
-        self.target = self._first = self._best = 0.0
+        self._first = self._best = 0.0
 
-    def __call__(self, _: PETSc.KSP, iteration: int, norm: float) -> int:
+    def __call__(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
         if iteration == 0:
             self._first = self._best = norm
         self._best = min(self._best, norm)
         # The residual of CG often rises at first, so an early forecast is worthless.
-        if iteration < self.allowed / 3 or not self._best > self.target > 0:
+        if iteration < self.allowed / 3 or not (self._best > 0 and 0 < ksp.rtol < 1):
             return PETSc.KSP.ConvergedReason.ITERATING
-        progress = math.log(self._first / self._best) / math.log(self._first / self.target)
+        progress = math.log(self._best / self._first) / math.log(ksp.rtol)
         if progress * self.allowed < iteration:
             return PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
         return PETSc.KSP.ConvergedReason.ITERATING
@@ -127,7 +127,8 @@ class AdaptiveSolver:
         ksp.setOperators(Shell(operator).as_mat(layout.comm, layout.size))
         ksp.setType("cg" if symmetric else "fgmres")
         ksp.setGMRESRestart(60)
-        ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        if symmetric:  # This is about the error in energy, which is what Newton's method feels.
+            ksp.setNormType(PETSc.KSP.NormType.NATURAL)
         ksp.setTolerances(atol=0.0, divtol=1e30, max_it=_MOST_ITERATIONS)
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(self._shell)
@@ -146,7 +147,6 @@ class AdaptiveSolver:
             ksp.setTolerances(rtol=rtol)
         solution = np.zeros_like(rhs)
         b, x = as_vec(comm, rhs), as_vec(comm, solution)
-        self._patience.target = ksp.rtol * b.norm()
         digits = max(-math.log10(max(ksp.rtol, 1e-16)), 1.0)
         fresh = self._preconditioner is None or self._always_fresh or self._wasted > self._price()
         total = 0

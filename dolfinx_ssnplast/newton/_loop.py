@@ -1,5 +1,6 @@
 """The semismooth Newton loop: the paper's Algorithm 1, with a step length."""
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -8,7 +9,6 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from .._linalg.petsc import LinearSolveError
-from .._linalg.multigrid import TUNE
 from .._parallel import shared_errors
 from ._options import ConvergenceError, Iterate, NewtonOptions, Report
 from ._residual import Evaluation
@@ -19,11 +19,13 @@ Reason = PETSc.SNES.ConvergedReason
 
 _EXACT = 1e-13
 """The relative residual of a linear solve that counts as exact."""
-_LOOSEST = TUNE.get("eta", 1e-2)
-"""That of the roughest one."""
+_ROUGH = 0.1
+"""That of the roughest one, while each step at least halves the residual."""
+_CAREFUL = 3e-3
+"""That of the roughest one once a step has not, as with weak hardening."""
 _WORST_ROUND_OFF = 1e-5
 """Round-off beyond this share of the load is not accepted as a reason to stop."""
-_MEMORY = TUNE.get("mem", 8)
+_MEMORY = 8
 """A step must improve on the worst of so many residuals before it."""
 _HALVINGS = 10
 
@@ -133,23 +135,25 @@ class Loop:
         if self._options.jacobian == "exact":
             return _EXACT
         if not self._lengths:
-            return _LOOSEST
-        contraction = self.last.law_norm / self._norms[-2]
-        return max(_EXACT, min(_LOOSEST, TUNE.get("gam", 0.1) * contraction ** TUNE.get("pow", 1.5)))
+            return _ROUGH
+        is_easy = all(new < old / 2 for old, new in itertools.pairwise(self._norms[1:]))
+        contraction = min(self.last.law_norm / self._norms[-2], 1.0)
+        return max(_EXACT, min(_ROUGH if is_easy else _CAREFUL, 0.2 * contraction**1.5))
 
     def _search(self, step: Unknowns) -> tuple[Evaluation, float]:
         """Choose t_k by a non-monotone rule, so that only a step that does harm is cut.
 
         The first step is always full. It makes the linear equations hold, and the residual that
-        it leaves is the first one that is fit for comparison.
+        it leaves is the first one that is fit for comparison. That may grow for a while in a
+        healthy run, so the bound starts with a slack which is gone after 20 steps.
         """
         full = self._F(self.last.x.moved(step, 1.0))
         if not (self._options.line_search and self._lengths):
             return full, 1.0
-        bound = max(self._norms[1:][-_MEMORY:])
+        bound = max(self._norms[1:][-_MEMORY:]) * (0.95 + 20 / len(self._lengths) ** 2)
         trial, length = full, 1.0
         for _ in range(_HALVINGS):
-            if trial.norm <= (1 - 1e-4 * length) * bound:
+            if trial.norm <= bound:
                 return trial, length
             length /= 2
             trial = self._F(self.last.x.moved(step, length))
