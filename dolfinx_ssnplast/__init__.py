@@ -4,6 +4,9 @@ from . import _environment  # noqa: F401
 
 # isort: split
 from . import newton
+from ._hp.adapt import adapt
+from ._hp.level import Level
+from ._hp.mesh import HpMesh
 from ._material import Material
 from ._problem import PlasticityProblem, SmallStrainWarning
 from ._stepping import LoadStep, load_path
@@ -11,12 +14,15 @@ from .newton import ConvergenceError, NewtonOptions, Report
 
 __all__ = [
     "ConvergenceError",
+    "HpMesh",
+    "Level",
     "LoadStep",
     "Material",
     "NewtonOptions",
     "PlasticityProblem",
     "Report",
     "SmallStrainWarning",
+    "adapt",
     "load_path",
     "newton",
 ]

@@ -89,7 +89,10 @@ class Body:
                 rho[:] = newton.rho
             self._law = PlasticLaw(jacobian, rho, self.radii.initial)
             rest = self.rest()
-            self._system = BlockSystem(blocks, Load(rest.u, rest.p, Unknowns(rest.u, rest.p, rest.c)))
+            load = Load(rest.u, rest.p, Unknowns(rest.u, rest.p, rest.c))
+            shares = (kernel.integrals.hardening_share() for kernel in blocks.kernels)
+            stiffness = self.comm.allreduce(min(shares, default=1.0), MPI.MIN)
+            self._system = BlockSystem(blocks, load, jacobian.is_symmetric, stiffness)
             self._solver = Solver(self._system, self._law, newton=newton, **petsc)
         self._free_motions = self._count_free_motions()
 

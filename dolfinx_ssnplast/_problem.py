@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from ._arrays import Array, is_integer
 from ._body import Body, State
-from ._discretization.fields import field_shapes
+from ._discretization.fields import field_shape
 from ._discretization.forms import Expr, Forms, quadrature_degree, von_mises
 from ._discretization.locate import locate
 from ._discretization.medium import Medium, coefficients
@@ -211,12 +211,9 @@ class PlasticityProblem:
                 "accumulated_plastic_strain" or "back_stress".
             points: Shape (n, gdim).
         """
-        shapes = field_shapes(self._model)
-        if not isinstance(field, str) or field not in shapes:
-            raise ValueError(f"field must be one of the names {', '.join(shapes)}.")
-        medium = self._medium_anywhere
+        shape, medium = field_shape(self._model, field), self._medium_anywhere
         count, rows, cells, X = locate(self._mesh, points)
-        values = np.zeros((count, *shapes[field]))
+        values = np.zeros((count, *shape))
         if len(rows):
             at = Points(X, one_per_cell=True)
             values[rows] = self._store.patch(cells).fields(medium, at)[field]

@@ -25,6 +25,14 @@ def field_shapes(model: Model) -> dict[str, tuple[int, ...]]:
     }
 
 
+def field_shape(model: Model, field: str) -> tuple[int, ...]:
+    """The shape of the values of a field that a user has named."""
+    shapes = field_shapes(model)
+    if not isinstance(field, str) or field not in shapes:
+        raise ValueError(f"field must be one of the names {', '.join(shapes)}.")
+    return shapes[field]
+
+
 @dataclass(frozen=True)
 class Patch:
     """A solution on some cells of one degree.
@@ -41,10 +49,6 @@ class Patch:
     u: Array
     p: Array
     accumulated: Array
-
-    def __getitem__(self, part: Indices) -> "Patch":
-        arrays = (array[:, :, part] for array in (self.u, self.p, self.accumulated))
-        return Patch(self.cells[part], self.basis, *arrays)
 
     def interpolated(self, values: Array, points: Points) -> Array:
         """From the Gauss points to these, shape (components, points, cells)."""

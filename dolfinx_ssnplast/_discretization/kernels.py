@@ -91,6 +91,12 @@ class Integrals:
         dense = (phi.T * density.transpose(3, 0, 1, 2)[:, :, :, None, :]) @ phi
         return dense.transpose(0, 3, 1, 4, 2).reshape(-1, n * L, n * L)
 
+    def hardening_share(self) -> float:
+        """The least H / (2 mu + H), with mean eigenvalues for tensors."""
+        Phi = self.model.Phi
+        H = np.einsum("kkqc->qc", self.medium.hardening(self.cells, self.points))
+        return float((H / (H + np.einsum("sk,stqc,tk->qc", Phi, self.elasticity, Phi))).min())
+
     def soften(self, G: Array | None) -> None:
         """Set G."""
         self.G = G if G is not None and G.any() else None

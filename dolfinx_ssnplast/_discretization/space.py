@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -54,7 +55,10 @@ class Space(ABC):
 
     Attributes:
         degree: The highest on any rank.
+        direct_up_to: Unknowns up to which a factorization beats multigrid, by dimension.
     """
+
+    direct_up_to: ClassVar[dict[int, int]] = {2: TUNE.get("d2", 12_000), 3: TUNE.get("d3", 3_000)}
 
     def __init__(self, layout: Layout, batches: Sequence[Batch], degree: int) -> None:
         self.layout, self.batches, self.degree = layout, batches, degree

@@ -20,8 +20,6 @@ from .space import Space
 
 _ALWAYS_FRESH_UP_TO = 1_500
 """Unknowns up to which a factorization costs no more than the iterations that it would save."""
-_DIRECT_UP_TO = {2: TUNE.get("d2", 12_000), 3: TUNE.get("d3", 3_000)}
-"""Unknowns up to which a factorization beats multigrid, by dimension."""
 
 
 class Tangent:
@@ -71,7 +69,7 @@ def solver_for(
 ) -> Callable[[Sequence[Array], Array, float], tuple[Array, int]]:
     """The user's choice of solver, or else a direct one when small and multigrid when large."""
     layout = tangent.space.layout
-    is_small = layout.global_size <= _DIRECT_UP_TO[layout.block]
+    is_small = layout.global_size <= tangent.space.direct_up_to[layout.block]
     solve: Callable[[Array, float], tuple[Array, int]]
     if wants_matrix(options):
         solve = _with_matrix(tangent, AssembledSolver(layout.comm, options, symmetric, is_small))

@@ -1,6 +1,5 @@
 """The semismooth Newton loop: the paper's Algorithm 1, with a step length."""
 
-import itertools
 import math
 from collections.abc import Callable
 
@@ -19,10 +18,6 @@ Reason = PETSc.SNES.ConvergedReason
 
 _EXACT = 1e-13
 """The relative residual of a linear solve that counts as exact."""
-_ROUGH = 0.1
-"""That of the roughest one, while each step at least halves the residual."""
-_CAREFUL = 3e-3
-"""That of the roughest one once a step has not, as with weak hardening."""
 _WORST_ROUND_OFF = 1e-5
 """Round-off beyond this share of the load is not accepted as a reason to stop."""
 _MEMORY = 8
@@ -47,7 +42,9 @@ class Loop:
         load: Load,
         start: Unknowns | None,
         options: NewtonOptions,
+        roughest: float,
     ) -> None:
+        self._roughest = roughest
         self._comm, self._F, self._step, self._options = comm, F, step, options
         origin = F(load.origin)
         self.last = origin if start is None else F(start)
@@ -135,10 +132,9 @@ class Loop:
         if self._options.jacobian == "exact":
             return _EXACT
         if not self._lengths:
-            return _ROUGH
-        is_easy = all(new < old / 2 for old, new in itertools.pairwise(self._norms[1:]))
+            return self._roughest
         contraction = min(self.last.law_norm / self._norms[-2], 1.0)
-        return max(_EXACT, min(_ROUGH if is_easy else _CAREFUL, 0.2 * contraction**1.5))
+        return max(_EXACT, min(self._roughest, 0.2 * contraction**1.5))
 
     def _search(self, step: Unknowns) -> tuple[Evaluation, float]:
         """Choose t_k by a non-monotone rule, so that only a step that does harm is cut.

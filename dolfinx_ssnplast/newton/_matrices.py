@@ -33,6 +33,9 @@ class System:
         block_size: L, the number of unknowns in b and in c at each of the N points.
     """
 
+    _is_symmetric = False
+    _roughest = 3e-3
+
     def __init__(self, A: Any, B: Any, C: Any, D: Any, l: Any, *, block_size: int) -> None:
         blocks = MatrixBlocks(A, B, C, D, block_size)
         self._blocks: Blocks = blocks
@@ -52,10 +55,19 @@ class System:
 
 
 class BlockSystem(System):
-    """A system whose blocks need not be assembled, and whose `load` its owner replaces."""
+    """A system whose blocks need not be assembled, and whose `load` its owner replaces.
 
-    def __init__(self, blocks: Blocks, load: Load) -> None:
-        self._blocks, self.load = blocks, load
+    Args:
+        blocks: A, B, C and D.
+        load: The constant terms.
+        is_symmetric: Whether the law will make the condensed matrix symmetric and definite.
+        stiffness: The least share of A that the condensed matrix keeps. The softer it can get, the
+            further a rough linear solve throws Newton's method off its course.
+    """
+
+    def __init__(self, blocks: Blocks, load: Load, is_symmetric: bool, stiffness: float) -> None:
+        self._blocks, self.load, self._is_symmetric = blocks, load, is_symmetric
+        self._roughest = min(max(stiffness / 2, System._roughest), 0.1)
 
     def _load(self) -> Load:
         return self.load

@@ -82,10 +82,6 @@ class PlasticLaw:
     radius: Array
     growth: Growth | None = None
 
-    @property
-    def condenses_symmetrically(self) -> bool:
-        return self.jacobian.is_symmetric
-
     def __call__(self, b: Array, c: Array) -> tuple[Array, Array, Array]:
         """With isotropic hardening this is the law of a fixed radius, applied to c - h(b).
 

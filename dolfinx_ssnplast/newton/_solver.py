@@ -73,8 +73,7 @@ class Solver:
         blocks = system._blocks
         self._step: Step
         if self._newton.condense and blocks.C_blocks is not None:
-            symmetric = getattr(law, "condenses_symmetrically", False)
-            self._step = CondensedStep(blocks, self._options, symmetric)
+            self._step = CondensedStep(blocks, self._options, system._is_symmetric)
         else:
             self._step = CoupledStep(blocks, self._options)
 
@@ -93,7 +92,7 @@ class Solver:
         with shared_errors(comm):
             first = None if start is None else _checked_start(start, load.origin)
         with one_thread_per_rank(comm), np.errstate(over="ignore", invalid="ignore"):
-            loop = Loop(comm, F, self._step, load, first, self._newton)
+            loop = Loop(comm, F, self._step, load, first, self._newton, self._system._roughest)
             self._run(loop)
         if loop.error is not None:
             try:
