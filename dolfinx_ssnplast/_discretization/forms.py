@@ -56,7 +56,8 @@ class Forms:
             return eps
         hoop = 0
         if self._model.is_axisymmetric:
-            hoop = ufl.conditional(ufl.gt(self._r, 0), u[0] / self._r, eps[0, 0])
+            on_axis = ufl.conditional(ufl.gt(self._r, 0), 0.0, 1.0)  # There u_r / r is du_r / dr.
+            hoop = (1 - on_axis) * u[0] / (self._r + on_axis) + on_axis * eps[0, 0]
         return ufl.as_matrix([[eps[0, 0], eps[0, 1], 0], [eps[1, 0], eps[1, 1], 0], [0, 0, hoop]])
 
     def deviator(self, p: Expr) -> Expr:

@@ -26,8 +26,6 @@ from .loads import Face, Loads, faces
 from .modes import legendre
 from .solution import HpSolution
 
-_RESIDUAL_WEIGHT = 1.0
-
 
 def estimate(body: Body, solution: HpSolution, loads: Loads, sizes: Array) -> Array:
     """eta_T^2 for every leaf, on every rank."""
@@ -51,12 +49,12 @@ def estimate(body: Body, solution: HpSolution, loads: Loads, sizes: Array) -> Ar
             radius = medium.sample("yield_radius", batch.cells, rule)
             radius = radius + patch.interpolated(gains[run].reshape(len(index), -1, 1).T, rule)[0].clip(0)
             multiplier = patch.interpolated(solution.at_gauss(solution.c, index), rule)
-            density = _RESIDUAL_WEIGHT * reach[index] ** 2 * _squared(force) / k
+            density = reach[index] ** 2 * _squared(force) / k
             density += _plastic_terms(patch, medium, rule, stress, multiplier, radius, k)
             inner[index], moduli[index] = rule.weights @ (density * metric.volume), k
             jumps.add(patch, medium, loads)
     inner, moduli = global_sum(body.comm, [inner, moduli])
-    return inner + _RESIDUAL_WEIGHT * reach * jumps.integrals() / moduli
+    return inner + reach * jumps.integrals() / moduli
 
 
 def _squared(vectors: Array) -> Array:

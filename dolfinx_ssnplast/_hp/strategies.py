@@ -7,13 +7,14 @@ import numpy as np
 
 from .._arrays import Array, Indices, Mask
 from .._discretization.tables import gauss_line, kronecker_times
-from .._linalg.multigrid import TUNE
 from .modes import legendre, line
 from .numbering import by_degree
 from .solution import HpSolution
 
-_SMOOTH_DECAY = TUNE.get("decay", 0.2)
+_SMOOTH_DECAY = 0.2
 """The Legendre coefficients of a smooth function fall by at least this factor with each degree."""
+_FRONT_DEGREE = 3
+"""The degree beyond which the kink along the edge of the plastic zone lets little be gained."""
 
 
 def bulk(indicators: Array, fraction: float) -> Indices:
@@ -29,7 +30,7 @@ def bulk(indicators: Array, fraction: float) -> Indices:
 
 
 def is_smooth(solution: HpSolution) -> Mask:
-    """Where a higher degree pays: the Legendre coefficients of u fall fast."""
+    """Where a higher degree pays: u's Legendre coefficients fall fast, away from the front."""
     numbering, dim = solution.numbering, solution.numbering.forest.dim
     smooth = np.ones(len(numbering.degrees), dtype=bool)
     for degree, index in by_degree(numbering.degrees, np.flatnonzero(numbering.degrees > 1)):
@@ -38,14 +39,13 @@ def is_smooth(solution: HpSolution) -> Mask:
         patch = solution.patch(index)
         squares = (kronecker_times([to_legendre] * dim, patch.u) ** 2).sum(axis=0)
         shell = np.indices((degree + 1,) * dim).reshape(dim, -1).max(axis=0)
-        first = 1 if degree < TUNE.get("skip", 3) else 2
-        orders = np.arange(first, degree + 1)
+        # The linear part says little about smoothness, but a slope needs two points.
+        orders = np.arange(min(2, degree - 1), degree + 1)
         norms = np.array([squares[shell == k].sum(axis=0) for k in orders]) ** 0.5
         slope = np.polyfit(orders, np.log(norms + 1e-300), 1)[0]
-        smooth[index] = (slope < np.log(_SMOOTH_DECAY)) | (degree < TUNE.get("pmin", 0))
-        if TUNE.get("front"):
-            act = patch.accumulated[0] > 1e-9 * np.abs(solution.p).max()
-            smooth[index] &= ~(act.any(axis=0) & ~act.all(axis=0) & (degree >= TUNE["front"]))
+        is_plastic = patch.accumulated[0] > 1e-9 * np.abs(solution.p).max()
+        on_front = is_plastic.any(axis=0) & ~is_plastic.all(axis=0)
+        smooth[index] = (slope < np.log(_SMOOTH_DECAY)) & ~(on_front & (degree >= _FRONT_DEGREE))
     return smooth
 
 

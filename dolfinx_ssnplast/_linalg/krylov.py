@@ -13,7 +13,7 @@ from .direct import Factorization
 from .multigrid import Multigrid, TUNE
 from .operator import Operator
 from .options import Options
-from .petsc import Action, LinearSolveError, Shell, as_vec, factorize_with
+from .petsc import Action, LinearSolveError, Shell, as_vec, factorize_with, set_up
 
 _MOST_ITERATIONS = 3000
 _REFINEMENTS = 10
@@ -64,14 +64,12 @@ class AssembledSolver:
         """The solution and the number of iterations."""
         x = np.zeros_like(rhs)
         self._ksp.setOperators(matrix)
+        set_up(self._ksp.getPC())
         if self._adjusts_tolerance:
             self._ksp.setTolerances(rtol=rtol)
         self._ksp.solve(as_vec(self._comm, rhs), as_vec(self._comm, x))
         if self._ksp.getConvergedReason() < 0:
-            reason = _reason(self._ksp)
-            self._ksp.getPC().setFailedReason(0)
-            singular = ", so the matrix is probably singular" * ("PC" in reason)
-            raise LinearSolveError(f"PETSc stopped with {reason}{singular}")
+            raise LinearSolveError(f"PETSc stopped with {_reason(self._ksp)}")
         return x, self._ksp.getIterationNumber()
 
 

@@ -38,7 +38,7 @@ class Options:
             yield
         finally:
             for key in self._values:
-                if database.used(key):
+                if database.used(self.prefix + key):
                     self._unused.discard(key)
                 del database[key]
                 if key in before:

@@ -91,7 +91,17 @@ def factorize_with(pc: PETSc.PC, symmetric: bool) -> None:
 
 def set_up(pc: PETSc.PC) -> None:
     """Build a preconditioner, and say so if its matrix turns out to be singular."""
-    pc.setUp()
-    if pc.getComm().tompi4py().allreduce(pc.getFailedReason() != 0, MPI.LOR):
-        pc.setFailedReason(0)
-        raise LinearSolveError("the factorization failed, on a singular matrix or for memory")
+    comm, Failure = pc.getComm().tompi4py(), PETSc.PC.FailedReason
+    for spare_percent in (200, 2000, None):
+        pc.setUp()
+        reasons = set(comm.allgather(pc.getFailedReason())) - {Failure.NOERROR}
+        if not reasons:
+            return
+        pc.setFailedReason(Failure.NOERROR)
+        if Failure.FACTOR_OUTMEMORY not in reasons:
+            raise LinearSolveError("the Jacobian is singular")
+        if spare_percent and pc.getFactorSolverType() == "mumps":
+            # Pivoting has taken more room than the analysis foresaw.
+            pc.getFactorMatrix().setMumpsIcntl(14, spare_percent)
+            pc.getOperators()[1].stateIncrease()
+    raise LinearSolveError("the factorization ran out of memory")

@@ -1,0 +1,156 @@
+"""The tuned kernels against FFCx's assembly of the UFL forms."""
+
+import dolfinx.fem.petsc
+import numpy as np
+import pytest
+import ufl
+from bodies import PAPER, WORLD, box, distorted, largest, mapped, quarter_ring, space
+from dolfinx import fem
+
+import dolfinx_ssnplast as ssn
+
+
+def graded(domain, _):
+    x = ufl.SpatialCoordinate(domain)
+    mu = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))
+    mu.interpolate(lambda x: 1000 + 200 * x[1])
+    return ssn.Material(900 + 100 * ufl.sin(x[0]), mu, 500 + 90 * x[0], 5 + x[1])
+
+
+def anisotropic(domain, dim):
+    """Tensors of full anisotropy, but for the mirror symmetry that a 2D mesh needs."""
+    rng = np.random.default_rng(0)
+    strains = rng.normal(size=(2, 12, dim, dim))
+    strains += strains.swapaxes(2, 3)
+    strains[..., domain.geometry.dim :, :2] = strains[..., :2, domain.geometry.dim :] = 0
+    C, H = 30 * np.einsum("tnij,tnkl->tijkl", strains, strains)
+    return ssn.Material(elasticity=fem.Constant(domain, C), hardening=H, yield_radius=5.0)
+
+
+def uniform(*_):
+    return PAPER
+
+
+MESHES = {
+    "grid": lambda: box("quadrilateral", 3),
+    "quadrilaterals": lambda: distorted(mapped(2, 4, seed=1)),
+    "curved": lambda: mapped(2, 3, quarter_ring, order=2, seed=2),
+    "hexahedra": lambda: distorted(mapped(3, (2, 2, 3), seed=3)),
+    "triangles": lambda: distorted(box("triangle", 3)),
+    "tetrahedra": lambda: distorted(box("tetrahedron", 2)),
+}
+serial = pytest.mark.serial
+CASES = [
+    ("quadrilaterals", 1, "2d", graded),
+    ("quadrilaterals", 3, "plane_strain", graded),
+    ("hexahedra", 2, "3d", uniform),
+    pytest.param("grid", 2, "2d", anisotropic, marks=serial),
+    pytest.param("quadrilaterals", 9, "2d", uniform, marks=serial),
+    pytest.param("curved", 2, "axisymmetric", graded, marks=serial),
+    pytest.param("curved", 2, "plane_stress", anisotropic, marks=serial),
+    pytest.param("hexahedra", 1, "3d", anisotropic, marks=serial),
+    pytest.param("hexahedra", 3, "3d", graded, marks=serial),
+    pytest.param("triangles", 1, "plane_strain", uniform, marks=serial),
+    pytest.param("triangles", 2, "plane_stress", graded, marks=serial),
+    pytest.param("tetrahedra", 2, "3d", uniform, marks=serial),
+]
+
+
+def assert_close(computed, expected):
+    assert largest(computed - expected) <= 1e-11 * largest(expected)
+
+
+def multiply(matrix, x, transposed=False):
+    right, left = matrix.createVecs()[:: -1 if transposed else 1]
+    right.array[:] = x.ravel()
+    (matrix.multTranspose if transposed else matrix.mult)(right, left)
+    return left.array.copy()
+
+
+@pytest.mark.parametrize(("name", "degree", "model", "material"), CASES)
+def test_kernels_agree_with_the_ufl_forms(name, degree, model, material):
+    domain = MESHES[name]()
+    V = space(domain, degree)
+    problem = ssn.PlasticityProblem(V, material(domain, 3 - (model == "2d")), model=model)
+    blocks, store, Q = problem._body.blocks, problem._store, problem.p.function_space
+    u, v, p, q = (make(W) for W in (V, Q) for make in (ufl.TrialFunction, ufl.TestFunction))
+    # Zero Functions stand in for the half of a pair that a block does not have.
+    no_u, no_p = fem.Function(V), fem.Function(Q)
+    forms = [((u, no_p), (v, no_p)), ((no_u, p), (v, no_p)), ((no_u, p), (no_u, q))]
+    A, B, C = (
+        dolfinx.fem.petsc.assemble_matrix(fem.form(ufl.lhs(problem.a(*pair)))) for pair in forms
+    )
+    for matrix in (A, B, C):
+        matrix.assemble()
+    order = store._nodes(problem.p, store._cells).ravel()
+
+    def dolfinx_order(b):
+        return b[np.argsort(order)]
+
+    def our_order(values):
+        return values.reshape(-1, blocks.L)[order]
+
+    rng = np.random.default_rng(WORLD.rank)
+    a, b = rng.normal(size=len(blocks.A_diagonal)), rng.normal(size=(len(order), blocks.L))
+    A_a, B_b = multiply(A, a), multiply(B, dolfinx_order(b))
+    Bt_a, C_b = our_order(multiply(B, a, True)), our_order(multiply(C, dolfinx_order(b)))
+
+    top, bottom = blocks.times_E(a, b)
+    assert_close(top, A_a + B_b)
+    assert_close(bottom, Bt_a + C_b)
+    assert_close(blocks.times_B(b), B_b)
+    assert_close(blocks.times_Bt(a), Bt_a)
+    assert_close(blocks.A_diagonal, A.getDiagonal().array)
+    for matrix, x, expected in zip(blocks.matrices(), (a, b, b), (A_a, B_b, C_b), strict=True):
+        assert_close(multiply(matrix, x), expected.ravel())
+
+    # The tangent, for a G that is zero in some blocks.
+    G = [rng.normal(size=run.shape) / np.abs(run).max() / 100 for run in blocks.C_blocks]
+    for run in G:
+        run[::3] = 0
+    G_Bt_a = [np.zeros((0, blocks.L))] + [
+        (run @ Bt_a[rows].reshape(len(run), -1, 1)).reshape(-1, blocks.L)
+        for run, rows in zip(G, blocks.runs, strict=True)
+    ]
+    expected = A_a - multiply(B, dolfinx_order(np.concatenate(G_Bt_a)))
+    blocks._tangent.set(G)
+    assert_close(blocks._tangent.operator(a), expected)
+    assert_close(multiply(blocks._tangent.operator.assemble(), a), expected)
+
+
+@serial
+def test_kernel_of_degree_25_agrees_with_the_ufl_form():
+    V = space(distorted(box("quadrilateral", 2)), 25)
+    problem = ssn.PlasticityProblem(V, graded(V.mesh, 2), model="2d")
+    rng, test = np.random.default_rng(0), ufl.TestFunction(V)
+    for f in (problem.u, problem.p):
+        f.x.array[:] = rng.normal(size=f.x.array.size)
+    no_q = ufl.zero(2)
+    expected = fem.assemble_vector(fem.form(problem.a((problem.u, problem.p), (test, no_q))))
+    state = problem._store.state()
+    assert_close(problem._body.blocks.times_E(state.u, state.p)[0], expected.array)
+
+
+@serial
+@pytest.mark.parametrize(
+    ("name", "model", "by_point"),
+    [("quadrilaterals", "2d", True), ("hexahedra", "3d", False), ("curved", "2d", False)],
+)
+def test_c_is_split_by_point_only_where_that_is_exact(name, model, by_point):
+    blocks = ssn.PlasticityProblem(space(MESHES[name](), 2), PAPER, model=model)._body.blocks
+    assert (blocks.C_blocks[0].shape[1] == blocks.L) == by_point
+
+
+@serial
+def test_weights_and_radii_are_the_moments_of_the_paper():
+    domain = MESHES["hexahedra"]()
+    x = ufl.SpatialCoordinate(domain)
+    radius = 5 + x[0] * x[1]
+    problem = ssn.PlasticityProblem(space(domain, 2), ssn.Material(1e3, 1e3, 500.0, radius))
+    store, scalar = problem._store, problem.accumulated_plastic_strain
+    order, phi = store._nodes(scalar, store._cells).ravel(), ufl.TestFunction(scalar.function_space)
+    D, moments = (
+        fem.assemble_vector(fem.form(f * phi * ufl.dx(degree=8))).array[order] for f in (1, radius)
+    )
+    assert_close(problem._body.blocks.D, D)
+    assert_close(problem._body.radii.initial, moments / D)

@@ -1,0 +1,103 @@
+"""Load histories."""
+
+import io
+import logging
+import sys
+
+import numpy as np
+import pytest
+from bodies import WORLD, mapped, pressurized, quarter_ring, square
+from dolfinx import fem
+
+import dolfinx_ssnplast as ssn
+
+
+def follow(case, times, scale=1.0, **options):
+    """The path of a square, and the list of all the times that it tries."""
+    tried = []
+
+    def apply(t):
+        tried.append(t)
+        case.factor.value = scale * t
+
+    return ssn.load_path(case.problem, apply, times, **options), tried
+
+
+def test_path_lands_on_the_times_and_equals_single_steps():
+    times, case, by_hand = [0.0, 0.1 + 0.2, 0.7, 1.0], square(), square()
+    steps, tried = follow(case, times)
+    assert [(step.t, step.substeps, step.report.converged) for step in steps] == [(t, 1, True) for t in times]
+    for t in times:
+        by_hand.solve(t)
+    assert tried == times
+    assert case.problem.time == 1.0
+    assert np.array_equal(case.problem.u.x.array, by_hand.problem.u.x.array)
+
+
+def test_failed_step_is_halved_and_later_ones_grow(monkeypatch):
+    case = square()
+    solve = case.problem.solve
+
+    def fragile():
+        """Between the times 0.25 and 0.5, only steps of an eighth succeed."""
+        now, t = case.problem.time or 0.0, float(case.factor.value)
+        if now < 0.5 and t > 0.25 and t - now > 0.125:
+            raise ssn.ConvergenceError("too far")
+        return solve()
+
+    monkeypatch.setattr(case.problem, "solve", fragile)
+    steps, tried = follow(case, [1.0, 2.0])
+    assert [(step.t, step.substeps) for step in steps] == [(1.0, 5), (2.0, 1)]
+    assert tried == [1, 0.5, 0.25, 0.75, 0.5, 0.375, 0.625, 0.5, 0.75, 1, 2]
+
+
+@pytest.mark.filterwarnings("ignore::dolfinx_ssnplast.SmallStrainWarning")
+@pytest.mark.serial
+def test_path_stops_at_the_limit_pressure_of_a_cylinder():
+    domain = mapped(2, (2, 4), quarter_ring, 4)
+    pressure, limit = fem.Constant(domain, 0.0), 2 * 300 * np.log(2) / np.sqrt(3)
+    problem = pressurized(domain, 5, ssn.Material.from_uniaxial(200e3, 0.3, 300.0), "plane_strain", pressure)
+
+    def apply(t):
+        pressure.value = t * limit
+
+    with pytest.raises(ssn.ConvergenceError, match=r"reached t = 1\.0.*limit load"):
+        list(ssn.load_path(problem, apply, [0.5, 1.2]))
+    assert problem.time == pytest.approx(1.0, abs=5e-3)
+    assert pressure.value == problem.time * limit
+    assert problem.solve().iterations == 0
+
+
+def test_path_that_is_stuck_keeps_its_state_and_can_go_on():
+    case = square(newton=ssn.NewtonOptions(max_iterations=1))  # Only elastic steps succeed.
+    steps, _ = follow(case, [0.1, 1.0], max_halvings=3)
+    with pytest.raises(ssn.ConvergenceError, match=r"reached t = 0\.\d+ and cannot"):
+        list(steps)
+    assert 0.1 < case.problem.time == case.factor.value < 1
+    assert case.problem.dissipation() == 0
+    assert case.solve(0.05).converged
+
+
+def test_nan_load_is_not_halved():
+    case = square()
+    steps, tried = follow(case, [1.0], scale=np.nan)
+    with pytest.raises(ssn.ConvergenceError, match="NaN"):
+        list(steps)
+    assert tried == [1.0, 0.0]
+
+
+@pytest.mark.parametrize("times", [[1, 0.5], [0.5, 0.5], [np.nan], 3, ["1"]])
+def test_invalid_times(times):
+    with pytest.raises(ValueError, match="times must"):
+        follow(square(), times)
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_progress_is_a_bar_at_a_terminal_and_a_log_elsewhere(is_terminal, monkeypatch, caplog):
+    screen = io.StringIO()
+    screen.isatty = lambda: is_terminal
+    monkeypatch.setattr(sys, "stderr", screen)
+    with caplog.at_level(logging.INFO, "dolfinx_ssnplast"):
+        list(follow(square(), [0.5, 1.0])[0])
+    assert ("2/2" in screen.getvalue()) == (is_terminal and WORLD.rank == 0)
+    assert len(caplog.records) == 2 * (not is_terminal and WORLD.rank == 0)

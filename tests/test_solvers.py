@@ -1,0 +1,136 @@
+"""The linear solvers, and PETSc's options."""
+
+import numpy as np
+import pytest
+from bodies import PAPER, WORLD, box, distorted, largest, square
+from petsc4py import PETSc
+
+import dolfinx_ssnplast as ssn
+from dolfinx_ssnplast._linalg import krylov
+
+serial = pytest.mark.serial
+LU = {"ksp_type": "preonly", "pc_type": "lu"}
+
+
+@pytest.fixture
+def built(monkeypatch):
+    """The names of the preconditioners that get built or rebuilt, in order."""
+    names = []
+    for kind in (krylov.Multigrid, krylov.Factorization):
+
+        def update(self, original=kind.update):
+            names.append(type(self).__name__)
+            original(self)
+
+        monkeypatch.setattr(kind, "update", update)
+    return names
+
+
+@pytest.mark.parametrize(
+    ("cell", "n", "degree"),
+    [
+        ("quadrilateral", 112, 1),
+        ("quadrilateral", 16, 5),
+        pytest.param("triangle", 48, 2, marks=serial),
+        ("hexahedron", 6, 2),
+        pytest.param("hexahedron", 12, 1, marks=serial),
+        pytest.param("tetrahedron", 6, 2, marks=serial),
+    ],
+)
+def test_multigrid_serves_large_problems_and_agrees_with_lu(cell, n, degree, built):
+    domain = distorted(box(cell, n), 0.3 / n)
+    model = "3d" if domain.topology.dim == 3 else "plane_strain"
+    default = square(n, degree, model, domain=domain)
+    report = default.solve()
+    assert set(built) == {"Multigrid"}
+    assert max(report.krylov_iterations) < 40
+    direct = square(n, degree, model, domain=domain, petsc_options=LU)
+    direct.solve()
+    u = direct.problem.u.x.array
+    assert largest(default.problem.u.x.array - u) < 1e-8 * largest(u)
+
+
+def test_small_problems_are_factorized(built):
+    square(8, 2).solve()
+    assert set(built) == {"Factorization"}
+
+
+@serial
+@pytest.mark.filterwarnings("ignore::dolfinx_ssnplast.SmallStrainWarning")
+def test_struggling_multigrid_gives_way_to_a_factorization(built):
+    rubbery = ssn.Material(lmbda=5e6, mu=1000.0, hardening=10.0, yield_radius=5.0)
+    default = square(32, 3, "plane_strain", rubbery)
+    default.solve()
+    assert (built[0], built[-1]) == ("Multigrid", "Factorization")
+    direct = square(32, 3, "plane_strain", rubbery, petsc_options=LU)
+    direct.solve()
+    assert default.work() == pytest.approx(direct.work(), rel=1e-8)
+
+
+@serial
+def test_load_steps_reuse_the_preconditioner(built):
+    case = square(48, 2)
+    solves = sum(case.solve(factor).iterations for factor in np.linspace(0.1, 1, 10))
+    assert len(built) <= solves / 8
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        LU,
+        {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
+        {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8},
+        {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_gmres_restart": 200},
+        {"ksp_type": "minres"},
+    ],
+)
+def test_chosen_solvers_give_the_reference_value(options):
+    case = square(8, 2, petsc_options=options)
+    report = case.solve()
+    assert case.work() == pytest.approx(0.171902160861, rel=1e-9)
+    assert (max(report.krylov_iterations) > 20) == (options.get("pc_type") == "jacobi") or (
+        options["pc_type"] == "gamg"
+    )
+
+
+def test_snes_options_take_effect_and_leave_the_database_clean(folder):
+    before = PETSc.Options().getAll()
+    options = {"snes_rtol": 1e-3, "snes_monitor": f":{folder / 'monitor.txt'}"}
+    report = square(8, petsc_options=options, petsc_options_prefix="mine_").solve()
+    assert report.residuals[-1] <= 1e-3 < report.residuals[-2]
+    WORLD.barrier()
+    assert (folder / "monitor.txt").read_text().count("SNES Function norm") == len(report.merits)
+    assert PETSc.Options().getAll() == before
+    with pytest.raises(ssn.ConvergenceError, match="after 2 iterations") as caught:
+        square(8, petsc_options={"snes_max_it": 2}).solve()
+    assert (caught.value.report.converged, caught.value.report.iterations) == (False, 2)
+
+
+def test_options_come_from_the_command_line_too():
+    PETSc.Options()["typed_snes_max_it"] = 1
+    try:
+        with pytest.raises(ssn.ConvergenceError, match="after 1 iterations"):
+            square(petsc_options_prefix="typed_").solve()
+    finally:
+        del PETSc.Options()["typed_snes_max_it"]
+
+
+def test_failure_of_a_chosen_krylov_method_is_reported():
+    with pytest.raises(ssn.ConvergenceError, match="DIVERGED_MAX_IT"):
+        square(8, petsc_options={"pc_type": "none", "ksp_max_it": 2}).solve()
+
+
+def test_misspelt_options_are_pointed_out():
+    with pytest.warns(UserWarning, match="snes_rtoll"):
+        square(petsc_options={"snes_rtoll": 1e-3}).solve()
+    with pytest.raises(ValueError, match="petsc_options"):
+        square(material=PAPER, petsc_options={"pc_type": "nonesuch"}).solve()
+
+
+def test_error_in_a_monitor_on_one_rank_reaches_all():
+    def monitor(iterate):
+        if WORLD.rank == 0 and iterate.iteration == 2:
+            raise KeyError("mine")
+
+    with pytest.raises(KeyError, match="mine"):
+        square(newton=ssn.NewtonOptions(monitor=monitor)).solve()
