@@ -16,8 +16,8 @@ from ._discretization.medium import Medium
 from ._discretization.radius import Radii
 from ._discretization.space import Space
 from ._discretization.tables import Points
-from ._parallel import anywhere, global_sum, one_thread_per_rank
-from .newton import ConvergenceError, NewtonOptions, Report, Solver, WholeSystem
+from ._parallel import anywhere, global_max, global_sum, one_thread_per_rank
+from .newton import ConvergenceError, NewtonOptions, Report, Solution, Solver, WholeSystem
 from .newton._matrices import BlockSystem
 from .newton._options import UnsolvableError
 from .newton._plastic_law import JACOBIANS, PlasticLaw
@@ -95,6 +95,8 @@ class Body:
             self._system = BlockSystem(blocks, load, jacobian.is_symmetric, stiffness)
             self._solver = Solver(self._system, self._law, newton=newton, **petsc)
         self._free_motions = self._count_free_motions()
+        self._has_limit_load = anywhere(self.comm, not stiffness and self.radii.are_bounded)
+        self._extent = space.extent() if self._has_limit_load else np.inf
 
     def rest(self) -> State:
         """The state before any load."""
@@ -121,11 +123,12 @@ class Body:
                 hint = "The load may be past the limit load, or a part of the body unsupported."
                 raise ConvergenceError(f"{error} {hint}", error.report) from None
             solution.a[fixed] = 0.0
+            self._refuse_collapse(solution, u - state.u)
             u, p, length = u + solution.a, state.p + solution.b, row_norms(solution.b)
             forces, _, strain = blocks.internal_forces(u, p)
         dissipation = float(global_sum(self.comm, [length @ (blocks.D * self.radii.initial)])[0])
         new = State(u, p, solution.c, state.path + length, solution._tolerance)
-        strain = self.comm.allreduce(strain, MPI.MAX)
+        (strain,) = global_max(self.comm, strain)
         return Outcome(new, solution.report, forces - load, dissipation, strain)
 
     def whole_system(self, state: State, load: Array, supports: Array) -> WholeSystem:
@@ -170,6 +173,19 @@ class Body:
         origin = Unknowns(np.zeros_like(u), np.zeros_like(c), c)
         self._system.load = Load(l, m, origin, max(state.tolerance, noise))
         return u
+
+    def _refuse_collapse(self, solution: Solution, moved: Array) -> None:
+        """Strains outside the space of p stay elastic, so the discrete problem can have a solution
+        past the limit load. It is one that flows further than the body is wide."""
+        if not self._has_limit_load:
+            return
+        travel, imposed, flow = global_max(self.comm, solution.a, moved, solution.b)
+        if flow > 0 and travel > self._extent + 10 * imposed:
+            raise ConvergenceError(
+                f"The body collapses: it flows by {travel:.3g}, which is more than its size. The "
+                "load is past the limit load.",
+                replace(solution.report, converged=False),
+            )
 
     def _refuse_unless_finite(self, values: Array, what: str) -> None:
         if anywhere(self.comm, not np.isfinite(values).all()):

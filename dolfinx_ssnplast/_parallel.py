@@ -64,6 +64,13 @@ def global_sum(comm: MPI.Intracomm, values: npt.ArrayLike) -> Array:
     return total
 
 
+def global_max(comm: MPI.Intracomm, *arrays: npt.ArrayLike) -> list[float]:
+    """The largest magnitude in each of some arrays, over all ranks."""
+    largest = np.array([np.abs(array).max(initial=0.0) for array in arrays])
+    comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+    return largest.tolist()
+
+
 def anywhere(comm: MPI.Intracomm, condition: object) -> bool:
     """Whether the condition holds on some rank."""
     return bool(global_sum(comm, [bool(condition)])[0])

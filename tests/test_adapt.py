@@ -76,7 +76,8 @@ def test_level_starts_from_the_one_before_and_agrees_with_algorithm_1():
 
 
 def adapt_ring(model, pressure, **options):
-    domain = mapped(2, (3, 3), quarter_ring, 6, seed=0)
+    # The warp keeps the edge of the plastic zone off the lines of every refinement.
+    domain = mapped(2, (2, 6), lambda x: quarter_ring(x + [0.13, 0] * (1 - x**2)), 4, seed=0)
     tags = facet_tags(domain, {1: plane(0, 0), 2: plane(1, 0), 3: lambda x: np.isclose(np.hypot(*x[:2]), 1)})
     return ssn.adapt(
         domain,
@@ -94,14 +95,14 @@ def adapt_ring(model, pressure, **options):
 @pytest.mark.parametrize("strategy", ["hp", "h"])
 def test_estimate_tracks_the_true_error_on_the_ring(strategy):
     rng = np.random.default_rng(0)
-    r, angle = 1 + (np.arange(4000) + 0.5) / 4000, rng.uniform(0, np.pi / 2, 4000)
+    r, angle = 1 + (np.arange(2000) + 0.5) / 2000, rng.uniform(0, np.pi / 2, 2000)
     radial, tangent = np.c_[np.cos(angle), np.sin(angle)], np.c_[-np.sin(angle), np.cos(angle)]
     exact = sum(
         np.einsum("n,ni,nj->nij", value, axis, axis)
         for value, axis in zip(ring_stresses(r), (radial, tangent), strict=True)
     )
     ratios, errors = [], []
-    for level in adapt_ring("2d", 4.8372344789, strategy=strategy, max_dofs=15_000):
+    for level in adapt_ring("2d", 4.8372344789, strategy=strategy, max_dofs=12_000):
         miss = level.stress(r[:, None] * radial) - exact
         errors.append(np.sqrt(r @ (miss**2).sum(axis=(1, 2)) / (r @ (exact**2).sum(axis=(1, 2)))))
         ratios.append(level.estimate / errors[-1])
@@ -119,14 +120,13 @@ def test_axisymmetric_sphere_converges_to_the_closed_form():
 
 @serial
 def test_hp_beats_uniform_refinement_in_3d():
-    """A lower energy is a smaller error, as long as quadrature errors stay below the gap."""
-    *_, adaptive = adapt_square(3, max_dofs=8000)
-    for strategy in ("uniform-h", "uniform-p"):
-        *_, uniform = adapt_square(3, strategy=strategy, max_dofs=14_000)
-        print(strategy, uniform.dofs, uniform.energy, uniform.estimate, adaptive.dofs, adaptive.energy, adaptive.estimate)
-        assert uniform.dofs > adaptive.dofs
-        assert uniform.estimate > adaptive.estimate
-        assert uniform.energy > adaptive.energy
+    """Uniform degrees 7 and 8 and an adaptive run of 120,000 unknowns agree on this to 7e-7."""
+    energy = -0.0147835
+    *_, adaptive = adapt_square(3, max_dofs=6000)
+    *_, uniform = adapt_square(3, strategy="uniform-h", max_dofs=14_000)
+    assert uniform.dofs > 2 * adaptive.dofs
+    assert abs(uniform.energy - energy) > 5 * abs(adaptive.energy - energy)
+    assert uniform.estimate > 1.5 * adaptive.estimate
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ serial = pytest.mark.serial
 def meshed(folder):
     """Meshes what `draw` makes with OpenCASCADE, saves it and reads it back."""
 
-    def make(draw, dim, size, order=2, quadrilaterals=False, clockwise=False, curvature=0):
+    def make(draw, dim, size, order=2, quadrilaterals=False, hexahedra=False, clockwise=False, curvature=0):
         if WORLD.rank == 0:
             with contextlib.ExitStack() as stack:
                 gmsh.initialize(readConfigFiles=False)
@@ -32,6 +32,7 @@ def meshed(folder):
                 gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", curvature)
                 gmsh.option.setNumber("Mesh.RecombineAll", quadrilaterals)
                 gmsh.option.setNumber("Mesh.RecombinationAlgorithm", 3)
+                gmsh.option.setNumber("Mesh.SubdivisionAlgorithm", 2 * hexahedra)
                 gmsh.model.mesh.generate(dim)
                 gmsh.model.mesh.setOrder(order)
                 if clockwise:
@@ -52,7 +53,7 @@ def plate(occ):
 )
 def test_elastic_perforated_plate_has_the_published_values(meshed, degree, options):
     """From Stein (ed.), Error-controlled Adaptive Finite Elements in Solid Mechanics."""
-    V = space(meshed(plate, 2, 6.0, curvature=60, **options), degree)
+    V = space(meshed(plate, 2, 6.0 if degree > 2 else 2.5, curvature=40 * (5 - degree), **options), degree)
     top = surface(V.mesh, plane(1, 100), 4)
     bcs = [held(V, plane(1, 0), axis=1), held(V, plane(0, 100), axis=0)]
     material = ssn.Material.from_uniaxial(E=206900.0, nu=0.29, yield_stress=1e6)
@@ -64,12 +65,13 @@ def test_elastic_perforated_plate_has_the_published_values(meshed, degree, optio
 
 
 @serial
-def test_sphere_of_curved_tetrahedra_has_the_closed_form(meshed):
+@pytest.mark.parametrize(("size", "hexahedra"), [(0.22, False), (0.5, True)])
+def test_sphere_of_curved_cells_has_the_closed_form(meshed, size, hexahedra):
     def shell(occ):
         outer, inner = ([(3, occ.addSphere(0, 0, 0, r, angle1=0, angle3=np.pi / 2))] for r in (2, 1))
         occ.cut(outer, inner)
 
-    problem = pressurized(meshed(shell, 3, 0.22), 2, PAPER, "3d", 8.7940245473)
+    problem = pressurized(meshed(shell, 3, size, hexahedra=hexahedra), 2, PAPER, "3d", 8.7940245473)
     problem.solve()
     assert np.diag(problem.evaluate("displacement", 2 * np.eye(3))) == pytest.approx(1.5500677e-3, rel=2e-3)
 

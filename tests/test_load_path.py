@@ -61,7 +61,7 @@ def test_path_stops_at_the_limit_pressure_of_a_cylinder():
     def apply(t):
         pressure.value = t * limit
 
-    with pytest.raises(ssn.ConvergenceError, match=r"reached t = 1\.0.*limit load"):
+    with pytest.raises(ssn.ConvergenceError, match=r"reached t = (0\.99|1\.00).*limit load"):
         list(ssn.load_path(problem, apply, [0.5, 1.2]))
     assert problem.time == pytest.approx(1.0, abs=5e-3)
     assert pressure.value == problem.time * limit

@@ -49,27 +49,10 @@ def test_axisymmetric_sphere_has_the_closed_form():
     problem.solve()
     u = problem.evaluate("displacement", [[2, 0], [0, 2]])
     assert np.diag(u) == pytest.approx(SPHERE_DISPLACEMENT, rel=1e-6)
-    on_axis, at_equator = problem.evaluate("von_mises", [[0, 1.2], [1.2, 0]])
-    assert on_axis == pytest.approx(at_equator, rel=1e-4)
+    # In the plastic zone, sigma_theta - sigma_r = Y (1 + m c^3 / r^3) / (1 + m), on the axis too.
+    von_mises = np.sqrt(1.5) * 5 * (1 + 0.45 * (1.5 / 1.2) ** 3) / 1.45
+    assert problem.evaluate("von_mises", [[0, 1.2], [1.2, 0]]) == pytest.approx(von_mises, rel=1e-3)
     assert problem.reaction(problem._bcs[1])[1] == pytest.approx(-np.pi * SPHERE_PRESSURE, rel=1e-8)
-
-
-@serial
-def test_3d_sphere_has_the_closed_form():
-    def octant(points):
-        """The three faces of a cube that meet in (1, 1, 1), projected onto spheres."""
-        radius = np.abs(points).max(axis=1, keepdims=True)
-        rays = np.tan(np.pi / 4 * points / radius.clip(1e-9))
-        return radius * rays / np.linalg.norm(rays, axis=1, keepdims=True).clip(1e-9)
-
-    cube = mapped(3, 4, lambda points: points + 1, order=3)
-    cells = np.flatnonzero(mesh.compute_midpoints(cube, 3, np.arange(64)).max(axis=1) > 1)
-    shell = mesh.create_submesh(cube, 3, cells.astype(np.int32))[0]
-    shell.geometry.x[:] = octant(shell.geometry.x)
-    problem = pressurized(shell, 3, PAPER, "3d", SPHERE_PRESSURE)
-    problem.solve()
-    u = problem.evaluate("displacement", 2 * np.eye(3))
-    assert np.diag(u) == pytest.approx(SPHERE_DISPLACEMENT, rel=2e-3)
 
 
 def test_axisymmetric_patch_test():

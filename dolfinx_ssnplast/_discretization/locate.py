@@ -62,7 +62,7 @@ def _candidates(mesh: Mesh, x: Array) -> tuple[Indices, Indices]:
     cells, tdim = owned_cells(mesh), mesh.topology.dim
     size = np.abs(mesh_cells(mesh, cells).offsets).max(initial=0)
     is_curved = mesh.geometry.cmaps[0].degree > 1  # Such a cell can bulge out of its nodes' box.
-    padding = size * (0.25 if is_curved else 2 * _REACH)
+    padding = size * (0.15 if is_curved else 2 * _REACH)
     tree = geometry.bb_tree(mesh, tdim, padding=padding, entities=cells)
     hits = geometry.compute_collisions_points(tree, np.pad(x, [(0, 0), (0, 3 - tdim)]))
     return np.arange(len(x)).repeat(np.diff(hits.offsets)), hits.array.copy()
@@ -71,13 +71,19 @@ def _candidates(mesh: Mesh, x: Array) -> tuple[Indices, Indices]:
 def _pull_back(cells: Cells, x: Array) -> tuple[Array, Array]:
     """The reference coordinates of one point in each cell, and how far outside the cell it is."""
     X = np.tile(cells.basis.nodes.coordinates.mean(axis=0), (len(x), 1))
+    moving, error = np.arange(len(x)), np.zeros(len(x))
     with np.errstate(all="ignore"):  # Far outside a cell, its map may well be singular.
         for _ in range(_NEWTON_STEPS):
-            at = Points(X, one_per_cell=True)
-            inverse, determinant = adjugate(cells.jacobians(at)[:, :, 0])
-            miss = x.T - cells.positions(at)[:, 0]
+            before, some = X[moving], cells[moving]
+            at = Points(before, one_per_cell=True)
+            inverse, determinant = adjugate(some.jacobians(at)[:, :, 0])
+            miss = x[moving].T - some.positions(at)[:, 0]
             step = np.nan_to_num(np.einsum("kjc,jc->ck", inverse / determinant, miss), nan=1.0)
-            X = (X + step).clip(-0.5, 1.5)
+            X[moving], error[moving] = (before + step).clip(-0.5, 1.5), row_norms(step)
+            # Convergence is quadratic, so a step this short leaves an error of round-off.
+            moving = moving[(error[moving] > 1e-8) & ((X[moving] > -0.5) & (X[moving] < 1.5)).any(axis=1)]
+            if not len(moving):
+                break
         beyond = X.max(axis=1) if cells.basis.cell in TENSOR_CELLS else X.sum(axis=1)
         outside = np.maximum(-X.min(axis=1), beyond - 1).clip(0)
-        return X, outside + row_norms(step)
+        return X, outside + error * (error > 1e-8)

@@ -15,6 +15,7 @@ class Radii:
     Attributes:
         initial: The paper's sigma_i, shape (points,).
         are_growing: Whether there is isotropic hardening anywhere.
+        are_bounded: Whether some radius on this rank may never outgrow a bound.
     """
 
     def __init__(self, blocks: CellBlocks, material: Material) -> None:
@@ -30,6 +31,7 @@ class Radii:
                     "yield_radius varies so sharply within a cell that its mean at a Gauss point "
                     "is not positive. Put its jumps on the boundaries of cells."
                 )
+        self.are_bounded = not self._modulus.all()
         self.are_growing = anywhere(blocks.comm, self._curves or self._modulus.any())
 
     def growth(self, path: Array) -> tuple[Array, Array]:

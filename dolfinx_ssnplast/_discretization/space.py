@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from dolfinx import fem
 from petsc4py import PETSc
 
-from .._arrays import Array, Indices
+from .._arrays import Array, Indices, joined
 from .._linalg.layout import Layout
 from .._linalg.multigrid import TUNE
 from .._linalg.petsc import as_mat
@@ -87,6 +87,14 @@ class Space(ABC):
         reach.array[:] = coarse.layout.free()
         transfer.diagonalScale(R=reach)
         return coarse, transfer
+
+    def extent(self) -> float:
+        """The longest side of the body's bounding box."""
+        gdim, comm = self.layout.block, self.layout.comm
+        nodes = ((b.cells.anchors[:, None] + b.cells.offsets).reshape(gdim, -1).T for b in self.batches)
+        x = joined(nodes, gdim)
+        highs, lows = np.max(comm.allgather([(s * x).max(axis=0, initial=-np.inf) for s in (1, -1)]), 0)
+        return float((highs + lows).max())
 
     def rigid_modes(self) -> Array:
         """The translations, then the rotations, all of size 1, shape (modes, owned unknowns)."""

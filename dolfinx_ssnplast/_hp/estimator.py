@@ -112,7 +112,7 @@ class _Jumps:
                 traction *= ~held[:, None]
             values = np.concatenate([traction, weights[None]]).transpose(2, 0, 1)
             values = values.reshape(len(cells), *self._sums.shape[1:])
-            self._sums[self._numbers[cells.index, f]] += self._oriented(values, cells.index, face)
+            np.add.at(self._sums, self._numbers[cells.index, f], self._oriented(values, cells.index, face))
 
     def _oriented(self, values: Array, index: Indices, face: Face) -> Array:
         own, along = self._forest.own, np.arange(face.dim) != face.axis

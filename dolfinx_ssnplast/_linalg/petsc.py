@@ -104,4 +104,4 @@ def set_up(pc: PETSc.PC) -> None:
             # Pivoting has taken more room than the analysis foresaw.
             pc.getFactorMatrix().setMumpsIcntl(14, spare_percent)
             pc.getOperators()[1].stateIncrease()
-    raise LinearSolveError("the factorization ran out of memory")
+    raise LinearSolveError("the Jacobian is singular, or its factorization ran out of memory")

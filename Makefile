@@ -1,0 +1,41 @@
+.PHONY: demo paper test lint test-serial test-mpi test-demos benchmark
+.NOTPARALLEL:
+
+VENV := PATH="$(CURDIR)/.venv/bin:$$PATH"
+
+# Open MPI wants leave to start more ranks than there are cores, and to run in a container.
+export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
+export OMPI_MCA_rmaps_base_oversubscribe ?= 1
+export OMPI_ALLOW_RUN_AS_ROOT ?= 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM ?= 1
+
+demo: .venv/has-demos
+	$(VENV) python demos/demo_paper.py
+
+paper: .venv/has-demos
+	$(VENV) mpirun -n 2 python demos/demo_paper.py --case all $(ARGS)
+
+test: lint test-serial test-mpi test-demos
+
+lint: .venv/has-test
+	$(VENV) python -m ruff check .
+	$(VENV) python -m ruff format --check .
+	$(VENV) python -m mypy
+
+test-serial: .venv/has-test
+	$(VENV) timeout 1200 python -m pytest -q
+
+test-mpi: .venv/has-test
+	$(VENV) timeout 900 mpirun -n 2 python -m pytest -q -p no:cacheprovider
+	$(VENV) timeout 900 mpirun -n 3 python -m pytest -q -p no:cacheprovider
+
+test-demos: .venv/has-test
+	$(VENV) bash scripts/run_demos.sh
+	$(MAKE) paper ARGS="--small --output out/small"
+
+benchmark: .venv/has-ngsolve
+	$(VENV) python benchmarks/run.py $(ARGS)
+
+.venv/has-%: pyproject.toml
+	bash scripts/make_venv.sh demos,$*
+	touch $@
