@@ -64,8 +64,10 @@ def assemble(domain: mesh.Mesh) -> tuple[PETSc.Mat, PETSc.Vec, np.ndarray, np.nd
     for vector in (f, area):
         vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
     dolfinx.fem.petsc.set_bc(f, bcs)
+    load = K.createVecLeft()
+    f.copy(load)
     nodes = np.flatnonzero(area.array[::dim] > 1e-12)
-    return K, f, dim * nodes[:, None] + np.arange(last), area.array[dim * nodes], V.tabulate_dof_coordinates()[nodes]
+    return K, load, dim * nodes[:, None] + np.arange(last), area.array[dim * nodes], V.tabulate_dof_coordinates()[nodes]
 
 
 def by_newton(K: PETSc.Mat, f: PETSc.Vec, slips: np.ndarray, area: np.ndarray, rho: float) -> newton.Solution:

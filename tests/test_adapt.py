@@ -114,7 +114,10 @@ def test_estimate_tracks_the_true_error_on_the_ring(strategy):
 
 def test_axisymmetric_sphere_converges_to_the_closed_form():
     first, *_, last = adapt_ring("axisymmetric", 8.7940245473, max_dofs=4000)
-    assert np.diag(last.displacement(2 * np.eye(2))) == pytest.approx(1.5500677e-3, rel=1e-4)
+    equator, pole = np.diag(last.displacement(2 * np.eye(2)))
+    assert equator == pytest.approx(1.5500677e-3, rel=2e-5)
+    # The energy norm gives the axis no weight, so the mesh stays coarse there.
+    assert pole == pytest.approx(1.5500677e-3, rel=5e-4)
     assert last.estimate < first.estimate / 8
 
 

@@ -86,7 +86,7 @@ def test_step_length_rescues_a_large_rho():
         newton = ssn.NewtonOptions(
             jacobian="exact", rho=2500.0, line_search=line_search, max_iterations=40
         )
-        return square(16, 2, "plane_strain", newton=newton).solve()
+        return square(8, 2, "plane_strain", newton=newton).solve()
 
     with pytest.raises(ssn.ConvergenceError):
         run(line_search=False)

@@ -60,6 +60,15 @@ def quadrature(cell: basix.CellType, degree: int) -> Points:
     return grid([points] * dim, [weights] * dim)
 
 
+@functools.cache
+def lobatto_line(count: int) -> tuple[Array, Array]:
+    """The Gauss-Lobatto points of [0, 1] in increasing order, and their weights."""
+    kind = basix.QuadratureType.gll
+    points, weights = basix.make_quadrature(basix.CellType.interval, 2 * count - 3, kind)
+    order = np.argsort(points[:, 0])
+    return points[order, 0], weights[order]
+
+
 class Interpolation(Protocol):
     """Takes coefficients to values."""
 

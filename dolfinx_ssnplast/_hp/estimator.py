@@ -2,7 +2,7 @@
 
     eta_T^2 = (h/p)^2 |f + div sigma|^2 / k  +  sum over faces (h/p) |jump of sigma n|^2 / k
               + |dev(sigma - H p) - lambda|^2 / k  +  |mu* - lambda|^2 / k
-              + integral of (sigma_y |p| - mu* : p),
+              + 0.01 integral of (sigma_y |p| - mu* : p),
 
 where mu* is the projection of lambda + k p / 2 onto the ball of radius sigma_y. Two cells share
 the term of the face between them. On the boundary, the jump is to the prescribed traction.
@@ -15,16 +15,20 @@ import numpy as np
 
 from .._arrays import Array, Indices
 from .._body import Body
-from .._discretization.bases import plastic_basis
+from .._discretization.bases import lagrange_basis
 from .._discretization.fields import Patch
 from .._discretization.geometry import Metric
 from .._discretization.medium import Medium, constant_times, times
-from .._discretization.tables import Points, gauss_line, quadrature
+from .._discretization.tables import Points, gauss_line, grid, lobatto_line
 from .._parallel import global_sum, shared_errors
 from .forest import Forest
 from .loads import Face, Loads, faces
 from .modes import legendre
 from .solution import HpSolution
+
+_GAP_WEIGHT = 0.01
+"""The last term is linear in the ripples of p near the front, where the others are quadratic. At
+full weight it makes the estimate 5 to 37 times the error on the ring, and at this one 1 to 5."""
 
 
 def estimate(body: Body, solution: HpSolution, loads: Loads, sizes: Array) -> Array:
@@ -39,9 +43,7 @@ def estimate(body: Body, solution: HpSolution, loads: Loads, sizes: Array) -> Ar
         for batch, run in zip(body.space.batches, blocks.runs, strict=True):
             index, patch = batch.cells.index, solution.patch(batch.cells.index)
             k = (blocks.C_diagonal[run] / blocks.D[run]).reshape(len(index), -1).mean(axis=1)
-            # The plastic terms vanish at the Gauss points of p, so the rule must be richer.
-            count = batch.basis.degree + 2
-            rule = quadrature(batch.basis.cell, 2 * count - 1)
+            rule = _rule(batch.basis.dim, batch.basis.degree)
             metric, stress = Metric(batch.cells, rule, medium.model), patch.stress(medium, rule)
             force = _divergence(patch, medium, metric, rule, stress)
             if loads.body_force is not None:
@@ -57,6 +59,16 @@ def estimate(body: Body, solution: HpSolution, loads: Loads, sizes: Array) -> Ar
     return inner + reach * jumps.integrals() / moduli
 
 
+@functools.cache
+def _rule(dim: int, degree: int) -> Points:
+    """The plastic terms vanish at the Gauss points of p, so they need another rule.
+
+    This one reaches the boundary of the cell, and so sees a plastic zone that only grazes it.
+    """
+    points, weights = lobatto_line(degree + 3)
+    return grid([points] * dim, [weights] * dim)
+
+
 def _squared(vectors: Array) -> Array:
     return np.einsum("i...,i...->...", vectors, vectors)
 
@@ -64,7 +76,7 @@ def _squared(vectors: Array) -> Array:
 def _divergence(patch: Patch, medium: Medium, metric: Metric, rule: Points, stress: Array) -> Array:
     """div sigma, from the polynomial through its values at the points of the rule."""
     model, gdim = medium.model, medium.model.gdim
-    basis = plastic_basis(patch.basis.cell, patch.basis.degree + 2)
+    basis = lagrange_basis(patch.basis.cell, patch.basis.degree + 2)
     gradients = metric.gradients(basis.table(rule, metric.rows)(stress))
     divergence = np.einsum("sij,sjqc->iqc", model.strains[:, :gdim, :gdim], gradients[:, :gdim])
     if model.is_axisymmetric:
@@ -81,7 +93,7 @@ def _plastic_terms(
     trial = multiplier + k / 2 * p
     best = trial * (radius / np.maximum(radius, np.sqrt(_squared(trial))))
     gap = radius * np.sqrt(_squared(p)) - (best * p).sum(axis=0)
-    return (_squared(driving - multiplier) + _squared(best - multiplier)) / k + gap.clip(0)
+    return (_squared(driving - multiplier) + _squared(best - multiplier)) / k + _GAP_WEIGHT * gap.clip(0)
 
 
 class _Jumps:

@@ -11,14 +11,12 @@ import numpy as np
 
 from .._arrays import Array, Indices
 from .._discretization.bases import TensorBasis
-from .._discretization.tables import kronecker_times
+from .._discretization.tables import kronecker_times, lobatto_line
 
 
-@functools.cache
 def nodes(degree: int) -> Array:
-    """The Gauss-Lobatto points, at which DOLFINx's default element interpolates."""
-    lattice = basix.create_lattice(basix.CellType.interval, degree, basix.LatticeType.gll, True)
-    return np.sort(lattice[:, 0])
+    """The points at which DOLFINx's default element interpolates."""
+    return lobatto_line(degree + 1)[0]
 
 
 def legendre(degree: int, x: Array) -> Array:

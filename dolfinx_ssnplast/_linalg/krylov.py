@@ -122,14 +122,14 @@ class AdaptiveSolver:
         self._preconditioner: Multigrid | Factorization | None = None
         self._shell, self._patience = Shell(np.copy), _Patience()
         self._ksp = ksp = PETSc.KSP().create(layout.comm)
-        ksp.setOperators(Shell(operator).as_mat(layout.comm, layout.size))
+        self._matrix = Shell(operator)
+        ksp.setOperators(self._matrix.as_mat(layout.comm, layout.size))
         ksp.setType("cg" if symmetric else "fgmres")
         ksp.setGMRESRestart(60)
         if symmetric:  # This is about the error in energy, which is what Newton's method feels.
             ksp.setNormType(PETSc.KSP.NormType.NATURAL)
         ksp.setTolerances(atol=0.0, divtol=1e30, max_it=_MOST_ITERATIONS)
-        ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(self._shell)
+        self._shell.install(ksp.getPC())
         given = options.given()
         if "ksp_type" in given:
             ksp.setNormType(PETSc.KSP.NormType.DEFAULT)

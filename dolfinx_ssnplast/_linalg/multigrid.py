@@ -81,7 +81,9 @@ class Multigrid:
         self._bottom = Shell(np.copy)
         self.update()
 
-        levels = [Shell(A, A.diagonal).as_mat(layout.comm, A.layout.size) for A in hierarchy.operators]
+        self._shells = [Shell(A, A.diagonal) for A in hierarchy.operators]
+        sizes = (A.layout.size for A in hierarchy.operators)
+        levels = [shell.as_mat(layout.comm, n) for shell, n in zip(self._shells, sizes, strict=True)]
         transfers = list(hierarchy.transfers)
         if not self._is_exact:
             matrices, below = self._algebraic_levels()
@@ -103,9 +105,9 @@ class Multigrid:
         # GAMG's own cycle would smooth on the finest level with the matrix, which is slower than
         # the operator and soon out of date. Only its coarser levels are taken.
         matrices, transfers = self._algebraic_levels()
-        coarsest = Shell(Product(self._algebraic.getMGCoarseSolve().solve, *matrices[-1].createVecs()))
+        self._coarsest = Shell(Product(self._algebraic.getMGCoarseSolve().solve, *matrices[-1].createVecs()))
         sweeps = [_ALGEBRAIC_SWEEPS] * len(matrices)
-        self._bottom.action = _v_cycle(matrices[1:], transfers[1:], sweeps, coarsest)
+        self._bottom.action = _v_cycle(matrices[1:], transfers[1:], sweeps, self._coarsest)
 
     def __call__(self, r: Array) -> Array:
         return self._cycle(r)
@@ -136,8 +138,7 @@ def _v_cycle(
         pc.getMGSmoother(count - k).setOperators(levels[k])
     coarse = pc.getMGCoarseSolve()
     coarse.setOperators(levels[-1])
-    coarse.getPC().setType("python")
-    coarse.getPC().setPythonContext(last)
+    last.install(coarse.getPC())
     options.configure(pc)
     with options.active():
         pc.setUp()

@@ -1,5 +1,6 @@
 """Passage between PETSc objects and NumPy or SciPy ones."""
 
+import weakref
 from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
@@ -63,7 +64,12 @@ def product(matrix: PETSc.Mat, transposed: bool = False) -> Action:
 
 
 class Shell:
-    """The context of a PETSc matrix or preconditioner of type "python"."""
+    """The context of a PETSc matrix or preconditioner of type "python".
+
+    PETSc gets only a weak reference, so the owner has to keep the shell. Were PETSc to release it,
+    the PETSc objects in it would be dropped while the queue of dropped objects is being emptied,
+    and in parallel those are never freed.
+    """
 
     def __init__(self, action: Action, diagonal: Array | None = None) -> None:
         self.action, self._diagonal = action, diagonal
@@ -77,9 +83,13 @@ class Shell:
         diagonal.array[:] = self._diagonal
 
     def as_mat(self, comm: MPI.Intracomm, owned: int) -> PETSc.Mat:
-        matrix = PETSc.Mat().createPython(((owned, None), (owned, None)), self, comm=comm)
+        matrix = PETSc.Mat().createPython(((owned, None), (owned, None)), weakref.proxy(self), comm=comm)
         matrix.setUp()
         return matrix
+
+    def install(self, pc: PETSc.PC) -> None:
+        pc.setType("python")
+        pc.setPythonContext(weakref.proxy(self))
 
 
 def factorize_with(pc: PETSc.PC, symmetric: bool) -> None:
@@ -97,11 +107,15 @@ def set_up(pc: PETSc.PC) -> None:
         reasons = set(comm.allgather(pc.getFailedReason())) - {Failure.NOERROR}
         if not reasons:
             return
+        # A failed factorization would stay marked as such, whatever the next matrix.
+        operators = pc.getOperators()
+        pc.reset()
+        pc.setOperators(*operators)
         pc.setFailedReason(Failure.NOERROR)
         if Failure.FACTOR_OUTMEMORY not in reasons:
             raise LinearSolveError("the Jacobian is singular")
         if spare_percent and pc.getFactorSolverType() == "mumps":
             # Pivoting has taken more room than the analysis foresaw.
+            pc.setFactorSetUpSolverType()
             pc.getFactorMatrix().setMumpsIcntl(14, spare_percent)
-            pc.getOperators()[1].stateIncrease()
     raise LinearSolveError("the Jacobian is singular, or its factorization ran out of memory")
