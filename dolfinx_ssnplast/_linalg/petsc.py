@@ -64,7 +64,7 @@ def product(matrix: PETSc.Mat, transposed: bool = False) -> Action:
 
 
 class Shell:
-    """The context of a PETSc matrix or preconditioner of type "python".
+    """A function that serves as a PETSc matrix or preconditioner.
 
     PETSc gets only a weak reference, so the owner has to keep the shell. Were PETSc to release it,
     the PETSc objects in it would be dropped while the queue of dropped objects is being emptied,
@@ -72,24 +72,31 @@ class Shell:
     """
 
     def __init__(self, action: Action, diagonal: Array | None = None) -> None:
-        self.action, self._diagonal = action, diagonal
-
-    def mult(self, _: PETSc.Object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self.action(x.array_r)
-
-    apply = mult
-
-    def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
-        diagonal.array[:] = self._diagonal
+        self.action, self.diagonal = action, diagonal
 
     def as_mat(self, comm: MPI.Intracomm, owned: int) -> PETSc.Mat:
-        matrix = PETSc.Mat().createPython(((owned, None), (owned, None)), weakref.proxy(self), comm=comm)
+        matrix = PETSc.Mat().createPython(((owned, None), (owned, None)), _Context(self), comm=comm)
         matrix.setUp()
         return matrix
 
     def install(self, pc: PETSc.PC) -> None:
         pc.setType("python")
-        pc.setPythonContext(weakref.proxy(self))
+        pc.setPythonContext(_Context(self))
+
+
+class _Context:
+    """The methods that petsc4py calls."""
+
+    def __init__(self, shell: Shell) -> None:
+        self._shell = weakref.proxy(shell)
+
+    def mult(self, _: PETSc.Object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self._shell.action(x.array_r)
+
+    apply = mult
+
+    def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
+        diagonal.array[:] = self._shell.diagonal
 
 
 def factorize_with(pc: PETSc.PC, symmetric: bool) -> None:
