@@ -16,8 +16,9 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 JIT = {"cffi_extra_compile_args": ["-O3", "-march=native", "-g0"], "timeout": 600}
+ETA = float(__import__("os").environ.get("ETA",1e-2))
 ROUTES = {
-    "mumps": {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
+    "mumps": {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"} | __import__("json").loads(__import__("os").environ.get("PEER","{}")),
     "gamg": {
         "ksp_type": "cg",
         "ksp_norm_type": "unpreconditioned",
@@ -25,7 +26,7 @@ ROUTES = {
         "pc_gamg_reuse_interpolation": True,
         "pc_gamg_coarse_eq_limit": 400,
         "pc_gamg_esteig_ksp_type": "cg",
-    },
+    } | __import__("json").loads(__import__("os").environ.get("PEER","{}")),
 }
 
 
@@ -39,7 +40,7 @@ class RadialReturn:
         self.u, self.bc = fem.Function(V), bc
         self.newton_iterations = self.krylov_iterations = 0
         trial, test = ufl.TrialFunction(V), ufl.TestFunction(V)
-        lmbda, k = fem.Constant(mesh, case.lmbda), fem.Constant(mesh, 2 * MU + case.hardening)
+        lmbda, k = (fem.Constant(mesh, float(x)) for x in (case.lmbda, 2 * MU + case.hardening))
 
         def strain(v: ufl.Argument) -> ufl.Form:
             eps, axes = ufl.sym(ufl.grad(v)), range(dim)
@@ -98,7 +99,7 @@ class RadialReturn:
                 fem.petsc.assemble_matrix(self.K, self.softening, bcs=[self.bc], diag=1.0)
                 self.K.assemble()
             self.K.setOption(PETSc.Mat.Option.SPD, True)
-            forcing = min(1e-2, 0.9 * (norms[-1] / norms[-2]) ** 2) if len(norms) > 1 else 1e-2
+            forcing = min(ETA, 0.9 * (norms[-1] / norms[-2]) ** 2) if len(norms) > 1 else ETA
             self.ksp.setTolerances(rtol=max(forcing, 0.3 * RTOL * norms[0] / norms[-1]))
             self.ksp.solve(r, step)
             fem.petsc.set_bc(step, [self.bc])

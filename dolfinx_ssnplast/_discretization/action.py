@@ -9,6 +9,7 @@ import numpy as np
 import numpy.typing as npt
 
 from .._arrays import Array, Indices
+from .._jit import specialized
 from .models import Model
 from .tables import Table
 
@@ -57,16 +58,10 @@ class _Batch(ctypes.Structure):
 
 @functools.cache
 def _source(model: Model, axes: int, functions: int, plastic_functions: int, points: int) -> str:
-    def constant(name: str, array: Array) -> str:
-        shape, values = ("".join(f"[{n}]" for n in array.shape), str(array.tolist()))
-        return f"static const double {name}{shape} = {values.replace('[', '{').replace(']', '}')};\n"
-
     s, gdim, rows = model.symmetrizer.shape
     sizes = {"LANES": LANES, "GDIM": gdim, "ROWS": rows, "S": s, "L": model.block_size}
     sizes |= {"AXES": axes, "N1": functions, "M1": plastic_functions, "Q1": points}
-    header = "".join(f"#define {name} {value}\n" for name, value in sizes.items())
-    header += constant("SYMMETRIZER", model.symmetrizer) + constant("PHI", model.Phi)
-    return header + Path(__file__).with_suffix(".c").read_text()
+    return specialized(Path(__file__), **sizes, SYMMETRIZER=model.symmetrizer, PHI=model.Phi)
 
 
 class Action:

@@ -16,7 +16,7 @@ import numpy as np
 
 from .._arrays import Array, Indices
 from .action import Action, Field, Softening
-from .jit import libraries
+from .._jit import libraries
 from .bases import plastic_basis
 from .geometry import Metric, check_cells
 from .medium import Medium, times

@@ -12,7 +12,6 @@ from petsc4py import PETSc
 
 from .._arrays import Array, Indices, joined
 from .._linalg.layout import Layout
-from .._linalg.multigrid import TUNE
 from .._linalg.petsc import as_mat
 from .._parallel import global_sum, lasting_comm
 from .bases import Basis, lagrange_basis, node_order
@@ -21,7 +20,7 @@ from .geometry import Cells, mesh_cells, owned_cells
 MAX_DEGREE = {2: 32, 3: 10}
 """By dimension. The matrix of one cell takes 38 MB and 128 MB at these degrees."""
 
-_BATCH_NODES = {2: TUNE.get("b2", 12_000), 3: TUNE.get("b3", 5_000)}
+_BATCH_NODES = {2: 12_000, 3: 5_000}
 """Cell nodes in a batch, by dimension: so few that a kernel's work arrays stay in cache."""
 
 
@@ -58,7 +57,7 @@ class Space(ABC):
         direct_up_to: Unknowns up to which a factorization beats multigrid, by dimension.
     """
 
-    direct_up_to: ClassVar[dict[int, int]] = {2: TUNE.get("d2", 12_000), 3: TUNE.get("d3", 3_000)}
+    direct_up_to: ClassVar[dict[int, int]] = {2: 12_000, 3: 3_000}
 
     def __init__(self, layout: Layout, batches: Sequence[Batch], degree: int) -> None:
         self.layout, self.batches, self.degree = layout, batches, degree

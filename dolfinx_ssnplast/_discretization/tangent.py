@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from .._arrays import Array, joined
 from .._linalg.krylov import AdaptiveSolver, AssembledSolver, wants_matrix
-from .._linalg.multigrid import Hierarchy, Multigrid, attach_modes, TUNE
+from .._linalg.multigrid import Hierarchy, Multigrid, attach_modes
 from .._linalg.operator import Operator
 from .._linalg.options import Options
 from .._linalg.petsc import product
@@ -44,14 +44,14 @@ class Tangent:
         """A cycle through spaces of falling degree, for the tangent or for A alone."""
         spaces, transfers, sweeps = [self.space], [], []
         while (degree := spaces[-1].degree) > 1:
-            coarse, transfer = spaces[-1].coarsened(max(1, round(degree / TUNE.get("cf", 3))))
+            coarse, transfer = spaces[-1].coarsened(max(1, round(degree / 3)))
             spaces.append(coarse)
             transfers.append(transfer)
-            sweeps.append(TUNE.get("sw", min(degree, 4)))
-        sweeps.append(TUNE.get("sw1", 2))
+            sweeps.append(min(degree, 4))
+        sweeps.append(1)
         finest = self.on(self.space, is_elastic) if is_elastic else self.operator
         operators = [finest, *(self.on(space, is_elastic) for space in spaces[1:])]
-        hierarchy = Hierarchy(operators, transfers, sweeps, spaces[-1].rigid_modes())
+        hierarchy = Hierarchy(operators, transfers, sweeps, spaces[-1].rigid_modes(), self._cache)
         # The cycle has to be built on A, which bounds every tangent that it will meet.
         G = [kernel.integrals.G for kernel in self._kernels]
         self.set([None] * len(G))
@@ -69,7 +69,9 @@ def solver_for(
 ) -> Callable[[Sequence[Array], Array, float], tuple[Array, int]]:
     """The user's choice of solver, or else a direct one when small and multigrid when large."""
     layout = tangent.space.layout
-    is_small = layout.global_size <= tangent.space.direct_up_to[layout.block]
+    # From degree 10 on, the interiors of the cells cost more to eliminate than the skeleton.
+    work = layout.global_size * max(1, tangent.space.degree / 10) ** 4
+    is_small = work <= tangent.space.direct_up_to[layout.block]
     solve: Callable[[Array, float], tuple[Array, int]]
     if wants_matrix(options):
         solve = _with_matrix(tangent, AssembledSolver(layout.comm, options, symmetric, is_small))

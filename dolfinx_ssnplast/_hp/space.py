@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from typing import ClassVar
-from .._linalg.multigrid import TUNE
 
 from mpi4py import MPI
 
@@ -29,7 +28,7 @@ class HpSpace(Space):
     """
 
     # Jacobi smoothing suits a hierarchical basis less well than a nodal one.
-    direct_up_to: ClassVar[dict[int, int]] = {2: TUNE.get("h2", 400_000), 3: TUNE.get("h3", 10_000)}
+    direct_up_to: ClassVar[dict[int, int]] = {2: 400_000, 3: 10_000}
 
     def __init__(self, numbering: Numbering, like: "HpSpace | None" = None) -> None:
         forest, degrees = numbering.forest, numbering.degrees

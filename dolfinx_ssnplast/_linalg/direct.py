@@ -84,7 +84,8 @@ class Factorization:
                 )
                 yield outer, K_o.take(o, axis=2) - K_oi @ extension
 
-    def __call__(self, r: Array) -> Array:
+    def action(self, r: Array) -> Array:
+        """Solve for a right-hand side."""
         layout = self._operator.layout
         # An inner unknown belongs to one cell, so expanding a residual just looks it up.
         expanded = layout.expand(r, free_only=True)

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from .._arrays import Array
 from .direct import Factorization
-from .multigrid import Multigrid, TUNE
+from .multigrid import Multigrid
 from .operator import Operator
 from .options import Options
 from .petsc import Action, LinearSolveError, Shell, as_vec, factorize_with, set_up
@@ -28,6 +28,17 @@ def wants_matrix(options: Options) -> bool:
     return given.get("ksp_type") == "preonly" or any(
         key.startswith(("pc_", "mg_", "mat_", "sub_")) for key in given
     )
+
+
+def factorization_price(unknowns: int, dim: int, cell_size: int) -> float:
+    """About how many multigrid iterations take as long as one factorization.
+
+    Nested dissection takes n^1.5 operations in 2D and n^2 in 3D, and a cycle takes n. Eliminating
+    the interior of a cell takes the cube of its size. The constants are measured.
+    """
+    if unknowns > _FACTORIZED_UP_TO[dim]:
+        return math.inf
+    return 8 + (unknowns**0.5 / 14 if dim == 2 else unknowns / 200) + 7e-5 * cell_size**2
 
 
 def _reason(ksp: PETSc.KSP) -> str:
@@ -98,7 +109,7 @@ class AdaptiveSolver:
 
     All costs are counted in iterations, never in seconds, so that runs repeat exactly. The
     iterations that a stale preconditioner wastes are added up, and it is rebuilt when they reach
-    the price of rebuilding. Multigrid that is fresh and still slow gives way to a factorization.
+    the price of rebuilding. In the same way, multigrid gives way to a factorization for good.
 
     Args:
         operator: The matrix, which changes between solves.
@@ -136,7 +147,10 @@ class AdaptiveSolver:
         options.configure(ksp)
         ksp.addConvergenceTest(self._patience)
         self._adjusts_tolerance = "ksp_rtol" not in given
-        self._wasted, self._pace = 0.0, 0.0
+        self._wasted = self._overpaid = self._pace = self._first_pace = 0.0
+        sizes = (cells.interior.size * layout.block for cells in operator.batches)
+        self._cell_size = max(layout.comm.allgather(max(sizes, default=0)))
+        self._factorization_price = factorization_price(layout.global_size, layout.block, self._cell_size)
 
     def solve(self, rhs: Array, rtol: float) -> tuple[Array, int]:
         """The solution for the present matrix, and the number of iterations."""
@@ -146,7 +160,9 @@ class AdaptiveSolver:
         solution = np.zeros_like(rhs)
         b, x = as_vec(comm, rhs), as_vec(comm, solution)
         digits = max(-math.log10(max(ksp.rtol, 1e-16)), 1.0)
-        fresh = self._preconditioner is None or self._always_fresh or self._wasted > self._price()
+        if self._multigrid and self._overpaid > self._factorization_price:
+            self._multigrid = self._preconditioner = None
+        fresh = self._preconditioner is None or self._always_fresh or self._wasted > self._rebuild_price()
         total = 0
         while True:
             if fresh:
@@ -156,21 +172,29 @@ class AdaptiveSolver:
             ksp.solve(b, x)
             count = ksp.getIterationNumber()
             total += count
-            if TUNE.get("v") and comm.rank == 0: print("   ksp", type(self._preconditioner).__name__, fresh, count, f"{ksp.rtol:.1e}", ksp.getConvergedReason(), self._patience.allowed)
             if ksp.getConvergedReason() > 0:
                 if fresh:
                     self._pace = count / digits if self._multigrid else 0.0
                 self._wasted += max(count - self._pace * digits, 0.0)
+                self._charge(total, digits)
                 return solution, total
             if not math.isfinite(x.norm()):
                 x.zeroEntries()
             elif fresh and not self._multigrid:
                 return solution, total  # As good as it gets; the caller judges the result.
-            if fresh and not (self._multigrid and self._can_factorize()):
+            if fresh and not (self._multigrid and math.isfinite(self._factorization_price)):
                 raise LinearSolveError(f"PETSc stopped with {_reason(ksp)}")
             if fresh:
                 self._multigrid = self._preconditioner = None
             fresh = True
+
+    def _charge(self, count: int, digits: float) -> None:
+        """Note what a solve has cost beyond the same solve with a factorization."""
+        # Where multigrid is slow even on the first matrix, a factorization that is kept, and
+        # serves as the preconditioner, saves iterations in proportion.
+        self._first_pace = self._first_pace or count / digits
+        price = min(self._factorization_price, 3 * count / (self._first_pace or 1.0))
+        self._overpaid = max(self._overpaid + count - price, 0.0)
 
     def _rebuild(self) -> None:
         preconditioner, self._preconditioner = self._preconditioner, None
@@ -180,28 +204,18 @@ class AdaptiveSolver:
         else:
             preconditioner = preconditioner or Factorization(self._operator, self._symmetric)
             preconditioner.update()
-        self._preconditioner = self._shell.action = preconditioner
+        self._preconditioner, self._shell.action = preconditioner, preconditioner.action
         self._wasted = 0.0
 
     def _allowance(self, fresh: bool, digits: float) -> float:
         """The iterations beyond which the next better preconditioner would be cheaper."""
         if not fresh:
-            return self._pace * digits + self._price()
+            return self._pace * digits + self._rebuild_price()
         if not self._multigrid:
             return _REFINEMENTS
-        return self._factorization_price() + 4 * digits if self._can_factorize() else math.inf
+        # The first factorization costs about twice what the later ones do.
+        return 3 * self._factorization_price - self._overpaid
 
-    def _price(self) -> float:
+    def _rebuild_price(self) -> float:
         """What it costs to rebuild the preconditioner, in its own iterations."""
-        return TUNE.get("mgprice", 25.0) if self._multigrid else TUNE.get("dprice", 12.0)
-
-    def _factorization_price(self) -> float:
-        """What it costs to factorize, in multigrid iterations."""
-        layout = self._operator.layout
-        # Nested dissection takes n^1.5 operations in 2D and n^2 in 3D, and a cycle takes n.
-        growth = layout.global_size**0.5 / 20 if layout.block == 2 else layout.global_size / 400
-        return TUNE.get("fprice", 30.0) + growth
-
-    def _can_factorize(self) -> bool:
-        layout = self._operator.layout
-        return layout.global_size <= _FACTORIZED_UP_TO[layout.block]
+        return 15.0 if self._multigrid else 10.0 + self._cell_size / 20

@@ -1,5 +1,7 @@
 """How unknowns are spread over the ranks, and how cells see them."""
 
+from collections.abc import Callable
+
 from mpi4py import MPI
 
 import numpy as np
@@ -31,9 +33,11 @@ class Layout:
         node_constraints: sp.csr_array | None = None,
     ) -> None:
         self.comm, self.block, self.size = comm, block, owned_nodes * block
-        self._local = np.zeros(self.size + len(ghost_nodes) * block)
-        self._vec = PETSc.Vec().createGhostWithArray(
-            ghost_nodes.astype(PETSc.IntType), self._local, (self.size, None), block, comm
+        self._local, self._sums = np.zeros((2, self.size + len(ghost_nodes) * block))
+        ghosts, size = ghost_nodes.astype(PETSc.IntType), (self.size, None)
+        self._vec, self._sums_vec = (
+            PETSc.Vec().createGhostWithArray(ghosts, array, size, block, comm)
+            for array in (self._local, self._sums)
         )
         self.global_size: int = self._vec.getSize()
         self.offset: int = self._vec.getOwnershipRange()[0]
@@ -66,9 +70,26 @@ class Layout:
 
     def summed(self, local: Array) -> Array:
         """Local to owned: add the ghosts' values to their owners'."""
-        self._local[:] = local
-        self._vec.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-        return self._local[: self.size].copy()
+        return self._summed(local).copy()
+
+    def _summed(self, local: Array) -> Array:
+        if local is not self._sums:
+            self._sums[:] = local
+        self._sums_vec.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        return self._sums[: self.size]
+
+    def through_cells(self, owned: Array, add: Callable[[Array, Array], None]) -> Array:
+        """Expand the free unknowns, let `add` sum into zeros, reduce, and copy the fixed ones.
+
+        This is the inner loop of the solvers, so the result is a work array.
+        """
+        values = self.expand(owned, free_only=True)
+        sums = self._sums if self.constraints is None else np.empty(self.expanded_size)
+        sums.fill(0.0)
+        add(values, sums)
+        result = self._summed(sums if self.constraints is None else sums @ self.constraints)
+        result[self.fixed] = owned[self.fixed]
+        return result
 
     def expand(self, owned: Array, free_only: bool = False) -> Array:
         """Owned to expanded. The result may be the work array of `ghosted`."""

@@ -1,7 +1,9 @@
 """Multigrid: down in degree without matrices, then algebraic multigrid at degree 1."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -10,13 +12,12 @@ from petsc4py import PETSc
 
 from .._arrays import Array
 from .._parallel import global_sum
+from .aggregation import Aggregation
 from .operator import Operator
 from .options import Options
 from .petsc import Action, Product, Shell, as_vec, factorize_with, set_up
-import os, json
-TUNE = json.loads(os.environ.get("TUNE", "{}"))
 
-_FACTORIZED_UP_TO = {2: TUNE.get("f2",20_000), 3: TUNE.get("f3",3_000)}
+_FACTORIZED_UP_TO = {2: 20_000, 3: 3_000}
 """Unknowns up to which the level of degree 1 is solved exactly, by dimension."""
 
 _ALGEBRAIC = {
@@ -24,16 +25,15 @@ _ALGEBRAIC = {
     "pc_gamg_coarse_eq_limit": 400,
     "pc_gamg_reuse_interpolation": True,
     "pc_gamg_esteig_ksp_type": "cg",
-    "mg_levels_ksp_type": "richardson",  # Its smoothers are not used, and this one has no set-up.
-} | TUNE.get("amg", {})
-_ALGEBRAIC_SWEEPS = TUNE.get("asw", 2)
+    "mg_levels_ksp_max_it": 2,
+}
 _SMOOTHER = {
     "mg_levels_ksp_type": "chebyshev",
     "mg_levels_ksp_chebyshev_kind": "opt_fourth",
     "mg_levels_ksp_chebyshev_esteig": "0,0.1,0,1.1",
     "mg_levels_esteig_ksp_type": "cg",
     "mg_levels_pc_type": "jacobi",
-} | TUNE.get("mg", {})
+}
 
 
 @dataclass(frozen=True)
@@ -45,12 +45,14 @@ class Hierarchy:
         transfers: `transfers[k]` interpolates from level k + 1 to level k.
         sweeps: Smoothing steps on each level.
         modes: The rigid-body modes of the coarsest level, shape (modes, owned unknowns).
+        cache: The folder for compiled code.
     """
 
     operators: Sequence[Operator]
     transfers: Sequence[PETSc.Mat]
     sweeps: Sequence[int]
     modes: Array
+    cache: Path
 
 
 def attach_modes(comm: MPI.Intracomm, matrix: PETSc.Mat, modes: Array) -> None:
@@ -63,60 +65,46 @@ def attach_modes(comm: MPI.Intracomm, matrix: PETSc.Mat, modes: Array) -> None:
 class Multigrid:
     """One V-cycle.
 
-    The levels of the hierarchy apply their operators as they are now, whereas those below them
-    are matrices from the last `update`. Smoothing bounds are estimated once, so the operators must
+    The levels of the hierarchy apply their operators as they are now, whereas the one at the bottom
+    is a matrix from the last `update`. Smoothing bounds are estimated once, so the operators must
     be at their stiffest when the cycle is built.
     """
 
     def __init__(self, hierarchy: Hierarchy) -> None:
-        self._lowest = hierarchy.operators[-1]
-        layout = self._lowest.layout
-        self._assembler, self._modes = self._lowest.assembler(), hierarchy.modes
-        self._algebraic, self._options = PETSc.PC().create(layout.comm), Options(values=_ALGEBRAIC)
-        self._is_exact = layout.global_size <= _FACTORIZED_UP_TO[layout.block]
-        if self._is_exact:
-            factorize_with(self._algebraic, symmetric=True)
+        operators, transfers = list(hierarchy.operators), list(hierarchy.transfers)
+        lowest, self._modes = operators[-1], hierarchy.modes
+        self._comm, most = lowest.layout.comm, _FACTORIZED_UP_TO[lowest.layout.block]
+        self._assemble: Callable[[], PETSc.Mat]
+        if lowest.layout.global_size <= most:
+            self._assemble = functools.partial(lowest.assemble, lowest.assembler())
+            operators.pop()
         else:
-            self._options.configure(self._algebraic)
+            aggregation = Aggregation(lowest, hierarchy.modes, hierarchy.cache)
+            self._assemble, self._modes = aggregation.assemble, aggregation.modes
+            transfers.append(aggregation.transfer)
+        self._pc, self._options = PETSc.PC().create(self._comm), Options(values=_ALGEBRAIC)
+        if self._comm.allreduce(self._modes.shape[1]) <= most:
+            factorize_with(self._pc, symmetric=True)
+        else:
+            self._options.configure(self._pc)
         self._bottom = Shell(np.copy)
         self.update()
-
-        self._shells = [Shell(A, A.diagonal) for A in hierarchy.operators]
-        sizes = (A.layout.size for A in hierarchy.operators)
-        levels = [shell.as_mat(layout.comm, n) for shell, n in zip(self._shells, sizes, strict=True)]
-        transfers = list(hierarchy.transfers)
-        if not self._is_exact:
-            matrices, below = self._algebraic_levels()
-            levels.append(matrices[1])
-            transfers.append(below[0])
-        self._cycle = _v_cycle(levels, transfers, hierarchy.sweeps, self._bottom)
+        self._shells = [Shell(A, A.diagonal) for A in operators]
+        sizes = (A.layout.size for A in operators)
+        levels = [shell.as_mat(self._comm, n) for shell, n in zip(self._shells, sizes, strict=True)]
+        levels.append(self._pc.getOperators()[1])
+        self.action: Action = _v_cycle(levels, transfers, hierarchy.sweeps, self._bottom)
 
     def update(self) -> None:
-        """Rebuild the matrices from the lowest operator as it is now."""
-        matrix = self._lowest.assemble(self._assembler)
+        """Rebuild the bottom level from the lowest operator as it is now."""
+        matrix = self._assemble()
         matrix.setOption(PETSc.Mat.Option.SPD, True)
-        attach_modes(self._lowest.layout.comm, matrix, self._modes)
-        self._algebraic.setOperators(matrix)
+        attach_modes(self._comm, matrix, self._modes)
+        self._pc.setOperators(matrix)
         with self._options.active():
-            set_up(self._algebraic)
-        if self._is_exact:
-            self._bottom.action = Product(self._algebraic.apply, *matrix.createVecs())
-            return
-        # GAMG's own cycle would smooth on the finest level with the matrix, which is slower than
-        # the operator and soon out of date. Only its coarser levels are taken.
-        matrices, transfers = self._algebraic_levels()
-        self._coarsest = Shell(Product(self._algebraic.getMGCoarseSolve().solve, *matrices[-1].createVecs()))
-        sweeps = [_ALGEBRAIC_SWEEPS] * len(matrices)
-        self._bottom.action = _v_cycle(matrices[1:], transfers[1:], sweeps, self._coarsest)
+            set_up(self._pc)
+        self._bottom.action = Product(self._pc.apply, *matrix.createVecs())
 
-    def __call__(self, r: Array) -> Array:
-        return self._cycle(r)
-
-    def _algebraic_levels(self) -> tuple[list[PETSc.Mat], list[PETSc.Mat]]:
-        gamg = self._algebraic
-        levels = range(gamg.getMGLevels())[::-1]
-        matrices = [gamg.getMGSmoother(level).getOperators()[1] for level in levels]
-        return matrices, [gamg.getMGInterpolation(level) for level in levels[:-1]]
 
 
 def _v_cycle(

@@ -45,13 +45,12 @@ class Operator:
         self.layout, self.batches = layout, batches
 
     def __call__(self, x: Array) -> Array:
-        layout = self.layout
-        values, sums = layout.expand(x, free_only=True), np.zeros(layout.expanded_size)
+        """The product, in a work array that the next use of the layout overwrites."""
+        return self.layout.through_cells(x, self._add_products)
+
+    def _add_products(self, values: Array, sums: Array) -> None:
         for cells in self.batches:
             cells.add_product(values, sums)
-        y = layout.reduce(sums)
-        y[layout.fixed] = x[layout.fixed]
-        return y
 
     @functools.cached_property
     def diagonal(self) -> Array:

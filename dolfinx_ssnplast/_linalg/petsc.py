@@ -47,11 +47,11 @@ class Product:
     """y = M x on arrays, for a PETSc matrix M or anything else that maps one Vec to another."""
 
     def __init__(self, apply: Callable[[PETSc.Vec, PETSc.Vec], None], x: PETSc.Vec, y: PETSc.Vec):
-        self._apply, self._x, self._y = apply, x, y
+        self.apply, self._x, self._y = apply, x, y
 
     def __call__(self, x: Array) -> Array:
         self._x.array[:] = x
-        self._apply(self._x, self._y)
+        self.apply(self._x, self._y)
         return self._y.array_r.copy()
 
 
@@ -91,7 +91,11 @@ class _Context:
         self._shell = weakref.proxy(shell)
 
     def mult(self, _: PETSc.Object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self._shell.action(x.array_r)
+        action = self._shell.action
+        if isinstance(action, Product):  # It can do without the copies into and out of arrays.
+            action.apply(x, y)
+        else:
+            y.array[:] = action(x.array_r)
 
     apply = mult
 

@@ -73,8 +73,9 @@ class Loop:
 
     def _iterate(self, snes: PETSc.SNES) -> None:
         while not self._has_converged(snes):
+            enough = 0.3 * self._target(snes)
             try:
-                step, count = self._step(self.last, self._forcing(), 0.3 * self._target(snes))
+                step, count = self._step(self.last, self._forcing(enough), enough)
             except LinearSolveError as error:
                 raise self._failure(snes, Reason.DIVERGED_LINEAR_SOLVE, str(error)) from None
             self.last, length = self._search(step)
@@ -124,17 +125,19 @@ class Loop:
         relative = max(snes.rtol, snes.atol) * self._scale
         return max(relative, min(self.last.noise, self._noise_limit))
 
-    def _forcing(self) -> float:
+    def _forcing(self, enough: float) -> float:
         """How well to solve the next linear system: a little better than it models F.
 
         S is all that a full, exact step leaves of F, so it shows how good the last model was.
+        Close to the end the model is far better than that, and the step may as well be the last.
         """
         if self._options.jacobian == "exact":
             return _EXACT
         if not self._lengths:
             return self._roughest
         contraction = min(self.last.law_norm / self._norms[-2], 1.0)
-        return max(_EXACT, min(self._roughest, 0.2 * contraction**1.5))
+        forcing = max(_EXACT, min(self._roughest, 0.15 * contraction**1.5))
+        return _EXACT if forcing ** 1.8 * self.last.norm < enough else forcing
 
     def _search(self, step: Unknowns) -> tuple[Evaluation, float]:
         """Choose t_k by a non-monotone rule, so that only a step that does harm is cut.

@@ -14,10 +14,24 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from .._parallel import shared_errors
+from ._arrays import Array
+from ._parallel import shared_errors
 
 _FLAGS = ["-std=gnu11", "-O2", "-ffp-contract=fast", "-fPIC", "-shared", "-w"]
 _loaded: dict[str, ctypes.CDLL] = {}
+
+
+def specialized(module: Path, **constants: int | Array) -> str:
+    """The C file beside a module, with these sizes and tables defined ahead of it."""
+    lines = []
+    for name, value in constants.items():
+        if isinstance(value, int):
+            lines.append(f"#define {name} {value}")
+        else:
+            shape = "".join(f"[{n}]" for n in value.shape)
+            entries = str(value.tolist()).replace("[", "{").replace("]", "}")
+            lines.append(f"static const double {name}{shape} = {entries};")
+    return "\n".join([*lines, module.with_suffix(".c").read_text()])
 
 
 def libraries(comm: MPI.Intracomm, sources: Iterable[str], cache: Path) -> dict[str, ctypes.CDLL]:
