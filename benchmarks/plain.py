@@ -3,12 +3,12 @@
 It solves the same discrete problem as the package, and takes every saving that is open to it. The
 elastic matrix is assembled once, kernels are compiled for this processor, MUMPS uses Cholesky and
 keeps its analysis, and GAMG has the rigid-body modes, keeps its aggregates and solves inexactly.
+GAMG comes with its own Chebyshev smoother, and with SOR, which is the faster on some cases.
 """
 
 from mpi4py import MPI
 
 import basix.ufl
-import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from cases import MU, RTOL, YIELD_RADIUS, Case
@@ -16,17 +16,19 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 JIT = {"cffi_extra_compile_args": ["-O3", "-march=native", "-g0"], "timeout": 600}
-ETA = float(__import__("os").environ.get("ETA",1e-2))
+GAMG = {
+    "ksp_type": "cg",
+    "ksp_norm_type": "natural",
+    "pc_type": "gamg",
+    "pc_gamg_reuse_interpolation": True,
+    "pc_gamg_coarse_eq_limit": 400,
+    "pc_gamg_esteig_ksp_type": "cg",
+}
+SOR = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1, "mg_levels_pc_type": "sor"}
 ROUTES = {
-    "mumps": {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"} | __import__("json").loads(__import__("os").environ.get("PEER","{}")),
-    "gamg": {
-        "ksp_type": "cg",
-        "ksp_norm_type": "unpreconditioned",
-        "pc_type": "gamg",
-        "pc_gamg_reuse_interpolation": True,
-        "pc_gamg_coarse_eq_limit": 400,
-        "pc_gamg_esteig_ksp_type": "cg",
-    } | __import__("json").loads(__import__("os").environ.get("PEER","{}")),
+    "mumps": {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
+    "gamg": GAMG,
+    "gamg-sor": GAMG | SOR,
 }
 
 
@@ -44,17 +46,20 @@ class RadialReturn:
 
         def strain(v: ufl.Argument) -> ufl.Form:
             eps, axes = ufl.sym(ufl.grad(v)), range(dim)
-            return ufl.as_matrix([[eps[i, j] if max(i, j) < case.dim else 0 for j in axes] for i in axes])
+            return ufl.as_matrix(
+                [[eps[i, j] if max(i, j) < case.dim else 0 for j in axes] for i in axes]
+            )
 
         gauss = 2 * case.degree - 1
         element = basix.ufl.quadrature_element(mesh.basix_cell(), (dim, dim), degree=gauss)
         self.p = fem.Function(fem.functionspace(mesh, element))
-        eta = 2 * MU * ufl.dev(strain(self.u)) - (k * self.p if case.steps > 1 else 0 * self.p)
+        old_p = self.p if case.steps > 1 else ufl.zero(dim, dim)
+        eta = 2 * MU * ufl.dev(strain(self.u)) - k * old_p
         # The margin makes the first iterate of a step elastic, as unloading needs.
         size = ufl.max_value(ufl.sqrt(ufl.inner(eta, eta)), YIELD_RADIUS)
         is_plastic = ufl.conditional(ufl.gt(size, YIELD_RADIUS * (1 + 1e-12)), 1.0, 0.0)
         ratio, normal = YIELD_RADIUS / size, eta / size
-        p = (1 - ratio) / k * eta + (self.p if case.steps > 1 else 0 * self.p)
+        p = (1 - ratio) / k * eta + old_p
         softening = (1 - ratio) * ufl.inner(ufl.dev(strain(trial)), strain(test))
         softening += ratio * ufl.inner(normal, strain(trial)) * ufl.inner(normal, strain(test))
         elastic = lmbda * ufl.div(trial) * ufl.div(test)
@@ -69,6 +74,7 @@ class RadialReturn:
         self.softening = fem.form(-is_plastic * 4 * MU**2 / k * softening * dx, jit_options=JIT)
         if case.steps > 1:
             self.new_p = fem.Expression(p, element.custom_quadrature()[0], jit_options=JIT)
+        self.roughest = 0.1 if case.hardening >= 0.1 * MU else 0.01
         self.has_history = case.steps > 1
         self.K = self.A.copy()
         if route == "gamg":
@@ -99,7 +105,11 @@ class RadialReturn:
                 fem.petsc.assemble_matrix(self.K, self.softening, bcs=[self.bc], diag=1.0)
                 self.K.assemble()
             self.K.setOption(PETSc.Mat.Option.SPD, True)
-            forcing = min(ETA, 0.9 * (norms[-1] / norms[-2]) ** 2) if len(norms) > 1 else ETA
+            forcing = (
+                min(self.roughest, 0.9 * (norms[-1] / norms[-2]) ** 2)
+                if len(norms) > 1
+                else self.roughest
+            )
             self.ksp.setTolerances(rtol=max(forcing, 0.3 * RTOL * norms[0] / norms[-1]))
             self.ksp.solve(r, step)
             fem.petsc.set_bc(step, [self.bc])
@@ -129,4 +139,6 @@ def rigid_modes(V: fem.FunctionSpace) -> PETSc.NullSpace:
         values = mode.array.reshape(-1, dim)
         values[:, i], values[:, j] = (1.0, 1.0) if i == j else (x[:, j], -x[:, i])
     la.orthonormalize(modes)
-    return PETSc.NullSpace().create(vectors=[m.petsc_vec.copy() for m in modes], comm=MPI.COMM_WORLD)
+    return PETSc.NullSpace().create(
+        vectors=[m.petsc_vec.copy() for m in modes], comm=MPI.COMM_WORLD
+    )

@@ -1,4 +1,7 @@
-"""Time one case with the package or the plain peer: time_dolfinx.py ssnplast|mumps|gamg CASE."""
+"""Time one case with the package or the plain peer: time_dolfinx.py ROUTE CASE.
+
+ROUTE is "ssnplast" or one of `plain.ROUTES`, and CASE has the fields of a `Case` as JSON.
+"""
 
 import json
 import sys
@@ -21,7 +24,9 @@ comm, dim = MPI.COMM_WORLD, case.dim
 warnings.simplefilter("ignore", ssn.SmallStrainWarning)
 
 cell = mesh.CellType.quadrilateral if dim == 2 else mesh.CellType.hexahedron
-points, cells = case.arrays() if comm.rank == 0 else (np.empty((0, dim)), np.empty((0, 2**dim), int))
+points, cells = (
+    case.arrays() if comm.rank == 0 else (np.empty((0, dim)), np.empty((0, 2**dim), int))
+)
 geometry = ufl.Mesh(basix.ufl.element("Lagrange", cell.name, 1, shape=(dim,)))
 domain = mesh.create_mesh(comm, cells, geometry, points)
 del points, cells
@@ -33,7 +38,9 @@ x, factor = ufl.SpatialCoordinate(domain), fem.Constant(domain, 1.0)
 traction = -25 * factor
 for k in range(dim - 1):
     traction *= 16 * ufl.min_value(0, x[k] ** 2 - 0.25) ** 2
-ds = ufl.ds(1, domain=domain, subdomain_data=mesh.meshtags(domain, dim - 1, top, 1), degree=case.degree + 4)
+ds = ufl.ds(
+    1, domain=domain, subdomain_data=mesh.meshtags(domain, dim - 1, top, 1), degree=case.degree + 4
+)
 L = traction * ufl.TestFunction(V)[dim - 1] * ds
 
 comm.barrier()

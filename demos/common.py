@@ -40,13 +40,18 @@ def save(figure: Figure, path: Path) -> None:
     say(f"Wrote {path}")
 
 
-def paint(axes: Axes, domain: mesh.Mesh, field: ufl.core.expr.Expr, **style: object) -> ScalarMappable:
+def paint(
+    axes: Axes, domain: mesh.Mesh, field: ufl.core.expr.Expr, **style: object
+) -> ScalarMappable:
     """Draw a scalar field on quadrilaterals, each cut into 4 x 4 pieces. Collective."""
     cells = np.arange(domain.topology.index_map(2).size_local, dtype=np.int32)
     corners = np.indices((4, 4)).reshape(2, -1).T[:, None] + [[0, 0], [1, 0], [1, 1], [0, 1]]
     x, values = (
         np.concatenate(COMM.allgather(fem.Expression(f, points / 4).eval(domain, cells)))
-        for f, points in ((ufl.SpatialCoordinate(domain), corners.reshape(-1, 2)), (field, corners.mean(axis=1)))
+        for f, points in (
+            (ufl.SpatialCoordinate(domain), corners.reshape(-1, 2)),
+            (field, corners.mean(axis=1)),
+        )
     )
     pieces = PolyCollection(x.reshape(-1, 4, 2), array=values.ravel(), antialiased=False, **style)
     axes.add_collection(pieces)

@@ -12,7 +12,8 @@ for strategy in ("hp", "h", "uniform-h", "uniform-p"):
     budget = 600 if args.small else 20_000 if strategy == "uniform-p" else 100_000
     levels = square.adaptive(domain, tags, strategy=strategy, max_dofs=budget)
     dofs, errors, estimates = zip(
-        *((level.dofs, abs(level.energy - square.ENERGY), level.estimate) for level in levels), strict=True
+        *((level.dofs, abs(level.energy - square.ENERGY), level.estimate) for level in levels),
+        strict=True,
     )
     true_axes.loglog(dofs, errors, marker=".", label=strategy)
     estimate_axes.loglog(dofs, estimates, marker=".", label=strategy)

@@ -38,7 +38,9 @@ def tresca(rho: float) -> Callable:
 
 
 def block(dim: int, n: int) -> mesh.Mesh:
-    create, cell = (mesh.create_rectangle, "quadrilateral") if dim == 2 else (mesh.create_box, "hexahedron")
+    create, cell = (
+        (mesh.create_rectangle, "quadrilateral") if dim == 2 else (mesh.create_box, "hexahedron")
+    )
     corners = [[-1] * (dim - 1) + [0], [1] * (dim - 1) + [0.5]]
     return create(COMM, corners, [4 * n] * (dim - 1) + [n], mesh.to_type(cell))
 
@@ -47,7 +49,10 @@ def assemble(domain: mesh.Mesh) -> tuple[PETSc.Mat, PETSc.Vec, np.ndarray, np.nd
     """K and f with the supports in them; and the base's unknowns (points, L), areas and positions."""
     dim, last = domain.geometry.dim, domain.geometry.dim - 1
     V = fem.functionspace(domain, ("Lagrange", 1, (dim,)))
-    base, top = (mesh.locate_entities_boundary(domain, last, lambda x, z=z: np.isclose(x[last], z)) for z in (0, 0.5))
+    base, top = (
+        mesh.locate_entities_boundary(domain, last, lambda x, z=z: np.isclose(x[last], z))
+        for z in (0, 0.5)
+    )
     moved = np.array([0.0008] + [0.0] * (dim - 2) + [-0.005])
     bcs = [
         fem.dirichletbc(moved, fem.locate_dofs_topological(V, last, top), V),
@@ -59,7 +64,10 @@ def assemble(domain: mesh.Mesh) -> tuple[PETSc.Mat, PETSc.Vec, np.ndarray, np.nd
     K = dolfinx.fem.petsc.assemble_matrix(a, bcs)
     K.assemble()
     ds = ufl.ds(1, domain=domain, subdomain_data=mesh.meshtags(domain, last, base, 1))
-    f, area = dolfinx.fem.petsc.create_vector(V), dolfinx.fem.petsc.assemble_vector(fem.form(v[0] * ds))
+    f, area = (
+        dolfinx.fem.petsc.create_vector(V),
+        dolfinx.fem.petsc.assemble_vector(fem.form(v[0] * ds)),
+    )
     dolfinx.fem.petsc.apply_lifting(f, [a], [bcs])
     for vector in (f, area):
         vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
@@ -67,12 +75,23 @@ def assemble(domain: mesh.Mesh) -> tuple[PETSc.Mat, PETSc.Vec, np.ndarray, np.nd
     load = K.createVecLeft()
     f.copy(load)
     nodes = np.flatnonzero(area.array[::dim] > 1e-12)
-    return K, load, dim * nodes[:, None] + np.arange(last), area.array[dim * nodes], V.tabulate_dof_coordinates()[nodes]
+    return (
+        K,
+        load,
+        dim * nodes[:, None] + np.arange(last),
+        area.array[dim * nodes],
+        V.tabulate_dof_coordinates()[nodes],
+    )
 
 
-def by_newton(K: PETSc.Mat, f: PETSc.Vec, slips: np.ndarray, area: np.ndarray, rho: float) -> newton.Solution:
+def by_newton(
+    K: PETSc.Mat, f: PETSc.Vec, slips: np.ndarray, area: np.ndarray, rho: float
+) -> newton.Solution:
     others, start = np.setdiff1d(np.arange(f.local_size), slips), K.getOwnershipRange()[0]
-    a, b = (PETSc.IS().createGeneral((start + i.ravel()).astype(PETSc.IntType), COMM) for i in (others, slips))
+    a, b = (
+        PETSc.IS().createGeneral((start + i.ravel()).astype(PETSc.IntType), COMM)
+        for i in (others, slips)
+    )
     A, B, C = K.createSubMatrix(a, a), K.createSubMatrix(a, b), K.createSubMatrix(b, b)
     D, l = C.createVecLeft(), A.createVecLeft()
     D.array[:], l.array[:] = area.repeat(slips.shape[1]), -f.array[others]
@@ -83,7 +102,9 @@ def by_newton(K: PETSc.Mat, f: PETSc.Vec, slips: np.ndarray, area: np.ndarray, r
     return solution
 
 
-def by_splitting(K: PETSc.Mat, f: PETSc.Vec, slips: np.ndarray, area: np.ndarray, penalty: float) -> np.ndarray:
+def by_splitting(
+    K: PETSc.Mat, f: PETSc.Vec, slips: np.ndarray, area: np.ndarray, penalty: float
+) -> np.ndarray:
     """The slip that minimizes 1/2 u.K u - f.u + sum of area g |slip|, by the ADMM."""
     springs, u, penalized = K.createVecLeft(), K.createVecLeft(), K.copy()
     springs.array[slips] = penalty * area[:, None]

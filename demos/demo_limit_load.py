@@ -35,9 +35,21 @@ for cell, degree in ELEMENTS[: 1 if args.small else None]:
             problem.load(args.output / "limit_load.npz")
             step /= 2
     growths, pressures = np.transpose(curve)
-    say(f"{cell:14} degree {degree}: {np.interp(GROWTH, growths, pressures):.4f} times the limit pressure")
-    axes.plot(100 * growths, pressures, "-" if cell == "quadrilateral" else "--", label=f"{cell}, degree {degree}")
+    say(
+        f"{cell:14} degree {degree}: {np.interp(GROWTH, growths, pressures):.4f} times the limit pressure"
+    )
+    axes.plot(
+        100 * growths,
+        pressures,
+        "-" if cell == "quadrilateral" else "--",
+        label=f"{cell}, degree {degree}",
+    )
 axes.axhline(1, color="k", linewidth=0.5)
-axes.set(xlabel="growth of the bore (%)", ylabel="pressure / limit pressure", xlim=(0, 100 * GROWTH), ylim=(0.9, None))
+axes.set(
+    xlabel="growth of the bore (%)",
+    ylabel="pressure / limit pressure",
+    xlim=(0, 100 * GROWTH),
+    ylim=(0.9, None),
+)
 axes.legend()
 save(figure, args.output / "limit_load.png")

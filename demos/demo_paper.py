@@ -19,7 +19,11 @@ parser.add_argument(
 args = parser.parse_args()
 
 # Cells along a side, degree, and l(u) from an independent solver.
-UNIFORM = {"quick": (64, 4, 0.173489424665), "h": (512, 1, 0.173474942342), "p": (4, 25, 0.173491499069)}
+UNIFORM = {
+    "quick": (64, 4, 0.173489424665),
+    "h": (512, 1, 0.173474942342),
+    "p": (4, 25, 0.173491499069),
+}
 SMALL = {"quick": (8, 2, 0.171902160861), "h": (16, 1, 0.165113255831), "p": (4, 8, 0.173448687032)}
 PAPER = {
     "h": {"dM": "525,312", "LN": "524,288", "last iterate": "10", "its merit": "2.38e-24"},
@@ -43,7 +47,9 @@ class History:
 
     def options(self) -> ssn.NewtonOptions:
         """With rtol = 0 it runs until only round-off is left, as the paper does."""
-        return ssn.NewtonOptions(jacobian="exact", rho=25.0, line_search=False, rtol=0.0, monitor=self)
+        return ssn.NewtonOptions(
+            jacobian="exact", rho=25.0, line_search=False, rtol=0.0, monitor=self
+        )
 
     def errors(self) -> np.ndarray:
         """The distances from the last iterate, for as long as they are above round-off."""
@@ -75,7 +81,9 @@ def run_uniform(case: str, history: History) -> str:
     problem.write(args.output / f"paper_{case}.pvd")
     say(f"Wrote {args.output / f'paper_{case}.pvd'}")
     x = (np.arange(300) + 0.5) / 150 - 1
-    strain = problem.evaluate("accumulated_plastic_strain", np.stack(np.meshgrid(x, x), -1).reshape(-1, 2))
+    strain = problem.evaluate(
+        "accumulated_plastic_strain", np.stack(np.meshgrid(x, x), -1).reshape(-1, 2)
+    )
     figure, (axes,) = panels(1, 5.6, 4.6)
     shown = np.ma.masked_less(strain, 1e-3 * strain.max()).reshape(300, 300)
     image = axes.imshow(shown, origin="lower", extent=(-1, 1, -1, 1), cmap="inferno_r", vmin=0)
@@ -96,7 +104,9 @@ def run_adaptive(history: History) -> str:
     ours |= {"h_min": f"2^{exponents.min():.0f}", "h_max": f"2^{exponents.max():.0f}"}
     compare("hp", level.report, ours | {"degrees": f"{degrees.min()} to {degrees.max()}"})
     say("The paper does not give its marking rule, so the meshes differ.")
-    say(f"The energy misses that of the continuous problem by {abs(level.energy - square.ENERGY):.1e}.")
+    say(
+        f"The energy misses that of the continuous problem by {abs(level.energy - square.ENERGY):.1e}."
+    )
     level.write(args.output / "paper_hp.pvd")
     level.plot(args.output / "paper_hp_mesh.png")
     say(f"Wrote {args.output / 'paper_hp.pvd'} and {args.output / 'paper_hp_mesh.png'}")

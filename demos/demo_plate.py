@@ -16,7 +16,11 @@ occ = gmsh.model.occ
 (plate,), _ = occ.cut([(2, occ.addRectangle(0, 0, 0, 50, 80))], [(2, occ.addDisk(0, 0, 0, 20, 20))])
 occ.synchronize()
 gmsh.model.addPhysicalGroup(2, [plate[1]], 1)
-for name, value in {"MeshSizeMax": 10 if args.small else 1.5, "RecombineAll": 1, "ElementOrder": 2}.items():
+for name, value in {
+    "MeshSizeMax": 10 if args.small else 1.5,
+    "RecombineAll": 1,
+    "ElementOrder": 2,
+}.items():
     gmsh.option.setNumber(f"Mesh.{name}", value)
 gmsh.model.mesh.generate(2)
 domain = io.gmsh.model_to_mesh(gmsh.model, COMM, rank=0, gdim=2).mesh
@@ -32,7 +36,9 @@ pull = fem.Constant(domain, 0.0)
 grip = held(1, 80, pull)
 curve = [(0.0, 355.0), (0.01, 385.0), (0.04, 430.0), (0.15, 470.0)]  # plastic strain, MPa
 steel = ssn.Material.from_uniaxial(E=210e3, nu=0.3, hardening_curve=curve, kinematic_modulus=5e3)
-problem = ssn.PlasticityProblem(V, steel, bcs=[held(0, 0, 0.0), held(1, 0, 0.0), grip], model="plane_stress")
+problem = ssn.PlasticityProblem(
+    V, steel, bcs=[held(0, 0, 0.0), held(1, 0, 0.0), grip], model="plane_stress"
+)
 
 
 def apply(t: float) -> None:
@@ -49,5 +55,7 @@ figure, (left, right) = panels(2, 4.6, 4.4)
 left.plot(*zip(*loop, strict=True), marker=".")
 left.set(xlabel="displacement of the grip (mm)", ylabel="force per thickness (kN/mm)")
 left.grid(alpha=0.3)
-figure.colorbar(paint(right, domain, problem.von_mises, cmap="inferno"), label="von Mises stress (MPa)")
+figure.colorbar(
+    paint(right, domain, problem.von_mises, cmap="inferno"), label="von Mises stress (MPa)"
+)
 save(figure, args.output / "plate.png")

@@ -1,7 +1,7 @@
 """A 3D bracket under MPI, whose load cycle can be stopped and resumed on any number of ranks.
 
-    mpirun -n 2 python demos/demo_restart.py --stop-at 1
-    mpirun -n 3 python demos/demo_restart.py --resume
+mpirun -n 2 python demos/demo_restart.py --stop-at 1
+mpirun -n 3 python demos/demo_restart.py --resume
 """
 
 import gmsh
@@ -32,12 +32,18 @@ gmsh.model.mesh.generate(3)
 domain = io.gmsh.model_to_mesh(gmsh.model, COMM, rank=0).mesh
 
 V = fem.functionspace(domain, ("Lagrange", 1 if args.small else 2, (3,)))
-wall, end = (mesh.locate_entities_boundary(domain, 2, lambda x, at=at: np.isclose(x[0], at)) for at in (0, 60))
+wall, end = (
+    mesh.locate_entities_boundary(domain, 2, lambda x, at=at: np.isclose(x[0], at))
+    for at in (0, 60)
+)
 push = fem.Constant(domain, 0.0)
 bolted = fem.dirichletbc(np.zeros(3), fem.locate_dofs_topological(V, 2, wall), V)
 pushed = fem.dirichletbc(push, fem.locate_dofs_topological(V.sub(1), 2, end), V.sub(1))
 steel = ssn.Material.from_uniaxial(
-    E=210e3, nu=0.3, kinematic_modulus=4e3, hardening_curve=lambda strain: 455 - 100 * np.exp(-30 * strain)
+    E=210e3,
+    nu=0.3,
+    kinematic_modulus=4e3,
+    hardening_curve=lambda strain: 455 - 100 * np.exp(-30 * strain),
 )
 problem = ssn.PlasticityProblem(V, steel, bcs=[bolted, pushed])
 
@@ -65,7 +71,9 @@ figure, (axes,) = panels(1, 5.6, 4.2)
 _, displacement, force, ranks = np.transpose(rows)
 axes.plot(displacement, force, color="0.6")
 for count in np.unique(ranks):
-    axes.plot(displacement[ranks == count], force[ranks == count], "o", label=f"on {count:.0f} ranks")
+    axes.plot(
+        displacement[ranks == count], force[ranks == count], "o", label=f"on {count:.0f} ranks"
+    )
 axes.set(xlabel="displacement of the end (mm)", ylabel="force (kN)")
 axes.legend()
 save(figure, args.output / "bracket.png")

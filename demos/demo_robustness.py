@@ -12,7 +12,9 @@ MOST = 40
 STUDIES = {
     "cells along a side, at degree 1": {n: (n, 1, None) for n in (4, 8, 16, 32, 64, 128, 256)},
     "degree, on 4 x 4 cells": {p: (4, p, None) for p in (1, 2, 3, 4, 6, 8, 12, 16, 25)},
-    "rho, on 16 x 16 cells of degree 2": {rho: (16, 2, rho) for rho in 2.5 * 10.0 ** np.arange(-2, 6)},
+    "rho, on 16 x 16 cells of degree 2": {
+        rho: (16, 2, rho) for rho in 2.5 * 10.0 ** np.arange(-2, 6)
+    },
 }
 
 
@@ -34,7 +36,9 @@ for axes, (title, study) in zip(all_axes, STUDIES.items(), strict=True):
         say(f"  {jacobian:10}" + "".join(f"{count:4.0f}".replace("nan", "  -") for count in counts))
         (line,) = axes.semilogx(values, counts, marker=marker, label=jacobian)
         if (failed := values[np.isnan(counts)]).size:
-            axes.plot(failed, MOST + 0 * failed, "x", color=line.get_color(), label="no convergence")
+            axes.plot(
+                failed, MOST + 0 * failed, "x", color=line.get_color(), label="no convergence"
+            )
     axes.set(xlabel=title, ylabel="Newton iterations", ylim=(0, MOST + 2 if "rho" in title else 12))
     axes.legend()
 save(figure, args.output / "robustness.png")

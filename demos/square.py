@@ -20,10 +20,14 @@ def tagged_square(n: int) -> tuple[mesh.Mesh, mesh.MeshTags]:
     domain = mesh.create_rectangle(COMM, [[-1, -1], [1, 1]], [n, n], mesh.CellType.quadrilateral)
     facets = mesh.locate_entities_boundary(domain, 1, lambda x: np.isclose(abs(x[1]), 1))
     heights = mesh.compute_midpoints(domain, 1, facets)[:, 1]
-    return domain, mesh.meshtags(domain, 1, facets, np.where(heights < 0, BOTTOM, TOP).astype(np.int32))
+    return domain, mesh.meshtags(
+        domain, 1, facets, np.where(heights < 0, BOTTOM, TOP).astype(np.int32)
+    )
 
 
-def uniform(n: int, degree: int, newton: ssn.NewtonOptions) -> tuple[ssn.PlasticityProblem, ufl.Form]:
+def uniform(
+    n: int, degree: int, newton: ssn.NewtonOptions
+) -> tuple[ssn.PlasticityProblem, ufl.Form]:
     """The problem on n x n cells, and its load."""
     domain, tags = tagged_square(n)
     V = fem.functionspace(domain, ("Lagrange", degree, (2,)))
@@ -34,7 +38,9 @@ def uniform(n: int, degree: int, newton: ssn.NewtonOptions) -> tuple[ssn.Plastic
     return ssn.PlasticityProblem(V, MATERIAL, load, [clamp], model="2d", newton=newton), load
 
 
-def adaptive(start: mesh.Mesh | ssn.HpMesh, tags: mesh.MeshTags, **options: Any) -> Iterator[ssn.Level]:
+def adaptive(
+    start: mesh.Mesh | ssn.HpMesh, tags: mesh.MeshTags, **options: Any
+) -> Iterator[ssn.Level]:
     return ssn.adapt(
         start,
         MATERIAL,

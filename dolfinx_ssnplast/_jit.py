@@ -73,4 +73,6 @@ def _compiled(source: str, cache: Path) -> Path:
             complaint = getattr(error, "stderr", error)
         else:
             return partial.replace(library)
-    raise RuntimeError(f"{compiler[0]} cannot compile a kernel. Set CC to GCC or Clang.\n{complaint}")
+    raise RuntimeError(
+        f"{compiler[0]} cannot compile a kernel. Set CC to GCC or Clang.\n{complaint}"
+    )

@@ -149,7 +149,9 @@ class Material:
         if len(shapes) > 1:
             raise ValueError(f"The tensors in materials differ in shape: {sorted(shapes)}.")
         constants = [part._constants(*(shape[0] for shape in shapes)) for part in parts]
-        material = cls(**{name: choice([part[name] for part in constants]) for name in constants[0]})
+        material = cls(
+            **{name: choice([part[name] for part in constants]) for name in constants[0]}
+        )
         for k, part in enumerate(parts):
             for name, curve in part._curves.items():
                 shares = [part._values[name] if other == k else 0.0 for other in range(len(parts))]

@@ -81,7 +81,10 @@ class PlasticityProblem:
         self._values = coefficients(material, self._model, initial_strain)
         self._bcs, self._newton = checked_conditions(bcs, V), checked_options(newton)
         self._petsc = {"petsc_options_prefix": petsc_options_prefix, "petsc_options": petsc_options}
-        self._compiler = {"jit_options": jit_options, "form_compiler_options": form_compiler_options}
+        self._compiler = {
+            "jit_options": jit_options,
+            "form_compiler_options": form_compiler_options,
+        }
         self._L = compiled_load(L, V, self._compiler)
 
         self._space = UniformSpace(V)
@@ -256,7 +259,14 @@ class PlasticityProblem:
     def _build_body(self) -> None:
         medium = Medium(self._model, self._material, self._values, self._sampler)
         rule = self._rule
-        self._body = Body(self._space, medium, lambda _: rule, self._newton, self._petsc, self._compiler["jit_options"])
+        self._body = Body(
+            self._space,
+            medium,
+            lambda _: rule,
+            self._newton,
+            self._petsc,
+            self._compiler["jit_options"],
+        )
         self._built_for = [array.copy() for array in terminals(self._material._values)]
 
     def _next_step(self) -> tuple[State, Array, Array]:

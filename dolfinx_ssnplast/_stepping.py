@@ -67,7 +67,9 @@ def load_path(
         raise ValueError("times must be a sequence of finite numbers.")
     if (np.diff(np.array(targets, dtype=float)) <= 0).any():
         raise ValueError("times must increase. To unload, let apply(t) lower the load as t grows.")
-    if start is not None and not (is_number(start) and np.isfinite(start) and all(start <= t for t in targets)):
+    if start is not None and not (
+        is_number(start) and np.isfinite(start) and all(start <= t for t in targets)
+    ):
         raise ValueError(f"start must be a number that is not after the first time, not {start!r}.")
     return _follow(problem, apply, np.array(targets, dtype=float).tolist(), start, max_halvings)
 

@@ -3,15 +3,13 @@
 from collections.abc import Sequence
 
 import basix.ufl
-import numpy as np
 from dolfinx import fem
 
-from ._arrays import Array, Indices, joined
+from ._arrays import Array, Indices
 from ._body import Outcome, State
-from ._discretization.bases import node_order, plastic_element
+from ._discretization.bases import lagrange_basis, node_order, plastic_element
 from ._discretization.fields import Patch
 from ._discretization.geometry import mesh_cells, owned_cells
-from ._discretization.bases import lagrange_basis
 from ._hardening import RADIUS_PER_STRESS
 from ._io.checkpoint import Snapshot
 from ._parallel import anywhere
@@ -73,7 +71,9 @@ class Store:
 
     def snapshot(self) -> Snapshot:
         scalars = {"dissipation": self.dissipation, "tolerance": self.tolerance, "time": self.time}
-        return Snapshot({f.name: self._on_cells(f, self._cells) for f in self._functions()}, scalars)
+        return Snapshot(
+            {f.name: self._on_cells(f, self._cells) for f in self._functions()}, scalars
+        )
 
     def restore(self, snapshot: Snapshot) -> None:
         for f in self._functions():
@@ -94,5 +94,7 @@ class Store:
 
     def _set(self, f: fem.Function, values: Array) -> None:
         block = f.function_space.dofmap.bs
-        f.x.array.reshape(-1, block)[self._nodes(f, self._cells).ravel()] = values.reshape(-1, block)
+        f.x.array.reshape(-1, block)[self._nodes(f, self._cells).ravel()] = values.reshape(
+            -1, block
+        )
         f.x.scatter_forward()

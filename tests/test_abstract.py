@@ -76,7 +76,9 @@ def test_eigencomplementary_blocks_make_h_regular(seed, L, is_coupled):
         X[i], Y[i] = -(Q * xi) @ Q.T, (Q * eta) @ Q.T
         assert is_eigencomplementary(X[i], Y[i])
     A, B, C, D, l = random_matrices(rng, n, N, L, is_coupled)
-    H = sp.block_array([[A, B, None], [B.T, C, D], [None, sp.block_diag(X), sp.block_diag(Y)]]).toarray()
+    H = sp.block_array(
+        [[A, B, None], [B.T, C, D], [None, sp.block_diag(X), sp.block_diag(Y)]]
+    ).toarray()
     assert np.linalg.cond(H) < 1e8
 
     def linear(b, c):
@@ -94,7 +96,9 @@ def distributed(matrix):
     """A PETSc matrix with PETSc's even split, from a SciPy one that all ranks have."""
     result = PETSc.Mat().createAIJ(matrix.shape, comm=WORLD)
     rows = sp.csr_array(matrix)[slice(*result.getOwnershipRange())]
-    result.setValuesCSR(rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    result.setValuesCSR(
+        rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    )
     result.assemble()
     return result
 
@@ -105,7 +109,12 @@ def string(every, cells=400):
     K = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(cells - 1,) * 2).tocsr() / h
     x = x[1:-1]
     near = (np.abs(x) < 0.4) & (np.arange(len(x)) % every == 0)
-    blocks = K[~near][:, ~near], K[~near][:, near], K[near][:, near], every * h * sp.eye_array(near.sum())
+    blocks = (
+        K[~near][:, ~near],
+        K[~near][:, near],
+        K[near][:, near],
+        every * h * sp.eye_array(near.sum()),
+    )
     A, B, C, D = map(distributed, blocks)
     x = x[near][slice(*C.getOwnershipRange()), None]
 
@@ -123,7 +132,10 @@ def test_obstacle_has_the_known_solution(every):
     system, law, x = string(every)
     solver = newton.Solver(system, law)
     solution, t = solver.solve(), 1 - np.sqrt(0.75)
-    assert np.abs(solution.b - np.where(np.abs(x) < t, 0.25 - x**2, 2 * t * (1 - np.abs(x)))).max() < 1e-4
+    assert (
+        np.abs(solution.b - np.where(np.abs(x) < t, 0.25 - x**2, 2 * t * (1 - np.abs(x)))).max()
+        < 1e-4
+    )
     assert np.allclose(solution.c[np.abs(x) < t - 0.02], -2)
     diagnosis = solver.diagnose(solution)
     assert diagnosis.theorem_applies
@@ -156,7 +168,11 @@ def test_law_with_the_other_sign_satisfies_the_theorem():
 @pytest.mark.parametrize(
     ("spoil", "error", "cause"),
     [
-        (lambda S, X, Y: (S * np.nan if WORLD.rank == 0 else S, X, Y), newton.ConvergenceError, "law returned NaN"),
+        (
+            lambda S, X, Y: (S * np.nan if WORLD.rank == 0 else S, X, Y),
+            newton.ConvergenceError,
+            "law returned NaN",
+        ),
         (lambda S, X, Y: (S, X, Y * np.nan), newton.ConvergenceError, "law returned NaN"),
         (lambda S, X, Y: (S, 0 * X, 0 * Y), newton.ConvergenceError, "singular"),
         (lambda S, X, Y: (S, X[:, 0], Y), ValueError, "X of shape"),

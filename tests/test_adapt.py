@@ -47,18 +47,26 @@ def test_unrefined_mesh_gives_the_result_of_the_uniform_path(model, degree):
     points = np.random.default_rng(0).uniform(-1, 1, (20, dim))
     for name in ("displacement", "stress", "plastic_strain"):
         expected = uniform.problem.evaluate(name, points)
-        assert np.abs(level.evaluate(name, points) - expected).max() < 1e-10 * np.abs(expected).max()
+        assert (
+            np.abs(level.evaluate(name, points) - expected).max() < 1e-10 * np.abs(expected).max()
+        )
 
 
 def test_energy_is_that_of_the_ufl_form():
     uniform = square(4, 3)
     uniform.solve()
     w = uniform.problem.u, uniform.problem.p
-    expected = integral(uniform.problem.a(w, w)) / 2 - uniform.work() + uniform.problem.dissipation()
-    assert next(adapt_square(start=lambda m: ssn.HpMesh(m, 3))).energy == pytest.approx(expected, rel=1e-10)
+    expected = (
+        integral(uniform.problem.a(w, w)) / 2 - uniform.work() + uniform.problem.dissipation()
+    )
+    assert next(adapt_square(start=lambda m: ssn.HpMesh(m, 3))).energy == pytest.approx(
+        expected, rel=1e-10
+    )
 
 
-@pytest.mark.parametrize(("budget", "error"), [(10_000, 4.6e-6), pytest.param(100_000, 7e-8, marks=serial)])
+@pytest.mark.parametrize(
+    ("budget", "error"), [(10_000, 4.6e-6), pytest.param(100_000, 7e-8, marks=serial)]
+)
 def test_square_reaches_the_reference_energy(budget, error):
     levels = list(adapt_square(max_dofs=budget))
     assert abs(levels[-1].energy - ENERGY) < error
@@ -78,7 +86,9 @@ def test_level_starts_from_the_one_before_and_agrees_with_algorithm_1():
 def adapt_ring(model, pressure, **options):
     # The warp keeps the edge of the plastic zone off the lines of every refinement.
     domain = mapped(2, (2, 6), lambda x: quarter_ring(x + [0.13, 0] * (1 - x**2)), 4, seed=0)
-    tags = facet_tags(domain, {1: plane(0, 0), 2: plane(1, 0), 3: lambda x: np.isclose(np.hypot(*x[:2]), 1)})
+    tags = facet_tags(
+        domain, {1: plane(0, 0), 2: plane(1, 0), 3: lambda x: np.isclose(np.hypot(*x[:2]), 1)}
+    )
     return ssn.adapt(
         domain,
         PAPER,
@@ -133,7 +143,8 @@ def test_hp_beats_uniform_refinement_in_3d():
 
 
 @pytest.mark.parametrize(
-    ("strategy", "dofs"), [("uniform-h", [144, 544, 2112]), ("uniform-p", [144, 312, 544, 840, 1200, 1624, 2112])]
+    ("strategy", "dofs"),
+    [("uniform-h", [144, 544, 2112]), ("uniform-p", [144, 312, 544, 840, 1200, 1624, 2112])],
 )
 def test_uniform_strategies(strategy, dofs):
     assert [level.dofs for level in adapt_square(strategy=strategy, max_dofs=2500)] == dofs
@@ -158,7 +169,9 @@ def test_materials_and_body_forces_pass_to_children():
     """Two layers hang under their weight. With nu = 0, u is a parabola in each."""
     domain = box("quadrilateral", 2)
     cells = mesh.locate_entities(domain, 2, lambda x: x[0] < 2)
-    tags = mesh.meshtags(domain, 2, cells, (mesh.compute_midpoints(domain, 2, cells)[:, 1] > 0) * np.int32(1))
+    tags = mesh.meshtags(
+        domain, 2, cells, (mesh.compute_midpoints(domain, 2, cells)[:, 1] > 0) * np.int32(1)
+    )
     layers = {tag: ssn.Material.from_uniaxial(E, 0.0, 1e9) for tag, E in enumerate([1e3, 4e3])}
     hp = ssn.HpMesh(domain).refine([0]).refine([1, 2])
     (level,) = ssn.adapt(
@@ -177,7 +190,14 @@ def test_support_reaches_an_edge_that_hangs_on_an_untagged_cell():
     domain = box("hexahedron", (2, 1, 1))
     hp = ssn.HpMesh(domain, 3)
     tags = facet_tags(domain, {1: lambda x: (x[2] < -0.99) & (x[0] < 0.01)})
-    levels = ssn.adapt(hp.refine(hp.midpoints[:, 0] < 0), PAPER, facet_tags=tags, displacements={1: (0, 0, 0)}, body_force=(0, 0, 0.1), verbose=False)
+    levels = ssn.adapt(
+        hp.refine(hp.midpoints[:, 0] < 0),
+        PAPER,
+        facet_tags=tags,
+        displacements={1: (0, 0, 0)},
+        body_force=(0, 0, 0.1),
+        verbose=False,
+    )
     assert np.abs(next(levels).displacement([[0, y, -1] for y in (-0.7, 0.2, 0.6)])).max() < 1e-15
 
 

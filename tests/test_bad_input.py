@@ -165,7 +165,8 @@ def test_cell_without_a_material(V):
 
 
 @pytest.mark.parametrize(
-    "option", [{"jacobian": "other"}, {"rho": 0}, {"rtol": -1}, {"max_iterations": 0.5}, {"tol": np.nan}]
+    "option",
+    [{"jacobian": "other"}, {"rho": 0}, {"rtol": -1}, {"max_iterations": 0.5}, {"tol": np.nan}],
 )
 def test_invalid_newton_options(option):
     with pytest.raises(ValueError, match=next(iter(option))):

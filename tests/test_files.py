@@ -11,7 +11,18 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import pytest
-from bodies import PAPER, WORLD, adapt_square, box, distorted, homogeneous, mapped, radial_return, space, square
+from bodies import (
+    PAPER,
+    WORLD,
+    adapt_square,
+    box,
+    distorted,
+    homogeneous,
+    mapped,
+    radial_return,
+    space,
+    square,
+)
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
 from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader
@@ -33,7 +44,9 @@ def read_series(path):
         sizes.SetInputConnection(reader.GetOutputPort())
         sizes.Update()
         grid = sizes.GetOutput()
-        series[float(entry.get("timestep"))] = {"points": vtk_to_numpy(grid.GetPoints().GetData())} | {
+        series[float(entry.get("timestep"))] = {
+            "points": vtk_to_numpy(grid.GetPoints().GetData())
+        } | {
             data.GetArrayName(k): vtk_to_numpy(data.GetArray(k))
             for data in (grid.GetPointData(), grid.GetCellData())
             for k in range(data.GetNumberOfArrays())
@@ -44,7 +57,13 @@ def read_series(path):
 
 @pytest.mark.parametrize(
     ("cell", "degree", "model"),
-    [("quadrilateral", 6, "2d"), ("triangle", 2, "plane_strain"), ("hexahedron", 2, "3d"), ("tetrahedron", 1, "3d"), ("tetrahedron", 2, "3d")],
+    [
+        ("quadrilateral", 6, "2d"),
+        ("triangle", 2, "plane_strain"),
+        ("hexahedron", 2, "3d"),
+        ("tetrahedron", 1, "3d"),
+        ("tetrahedron", 2, "3d"),
+    ],
 )
 def test_series_holds_the_fields_of_a_patch_test(cell, degree, model, folder):
     domain = distorted(mapped(3, 2, seed=0) if cell == "hexahedron" else box(cell, 3))
@@ -107,7 +126,9 @@ def test_adaptive_level_has_degrees_and_indicators(folder):
     # A cell of degree p is cut into p^2 pieces.
     assert (1 / frame["degree"] ** 2).sum() == pytest.approx(len(level.mesh))
     assert ((frame["indicator"] / frame["degree"]) ** 2).sum() == pytest.approx(level.estimate**2)
-    assert np.allclose(frame["displacement"][:, :2], level.displacement(frame["points"]), atol=1e-13)
+    assert np.allclose(
+        frame["displacement"][:, :2], level.displacement(frame["points"]), atol=1e-13
+    )
 
 
 def cycle(case, times):
@@ -121,7 +142,9 @@ def summary(case):
     problem, points = case.problem, [[0.1, 0.9], [-0.9, -0.95], [0.4, 0.3]]
     fields = ("displacement", "stress", "accumulated_plastic_strain")
     values = [problem.evaluate(name, points).ravel() for name in fields]
-    return np.concatenate([*values, problem.reaction(case.bc), [problem.dissipation(), problem.time]])
+    return np.concatenate(
+        [*values, problem.reaction(case.bc), [problem.dissipation(), problem.time]]
+    )
 
 
 @pytest.mark.parametrize(("cell", "degree"), [("quadrilateral", 3), ("triangle", 2)])
@@ -232,5 +255,7 @@ def die(file, **_):
 numpy.savez = die
 bodies.square(4, 1).problem.save({str(path)!r})
 """
-    assert subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parent).returncode == -9
+    assert (
+        subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parent).returncode == -9
+    )
     assert path.read_bytes() == FIXTURE.read_bytes()

@@ -19,7 +19,16 @@ serial = pytest.mark.serial
 def meshed(folder):
     """Meshes what `draw` makes with OpenCASCADE, saves it and reads it back."""
 
-    def make(draw, dim, size, order=2, quadrilaterals=False, hexahedra=False, clockwise=False, curvature=0):
+    def make(
+        draw,
+        dim,
+        size,
+        order=2,
+        quadrilaterals=False,
+        hexahedra=False,
+        clockwise=False,
+        curvature=0,
+    ):
         if WORLD.rank == 0:
             with contextlib.ExitStack() as stack:
                 gmsh.initialize(readConfigFiles=False)
@@ -49,15 +58,23 @@ def plate(occ):
 
 @pytest.mark.parametrize(
     ("degree", "options"),
-    [(2, {"clockwise": True}), (3, {"quadrilaterals": True}), (3, {"quadrilaterals": True, "clockwise": True})],
+    [
+        (2, {"clockwise": True}),
+        (3, {"quadrilaterals": True}),
+        (3, {"quadrilaterals": True, "clockwise": True}),
+    ],
 )
 def test_elastic_perforated_plate_has_the_published_values(meshed, degree, options):
     """From Stein (ed.), Error-controlled Adaptive Finite Elements in Solid Mechanics."""
-    V = space(meshed(plate, 2, 6.0 if degree > 2 else 2.5, curvature=40 * (5 - degree), **options), degree)
+    V = space(
+        meshed(plate, 2, 6.0 if degree > 2 else 2.5, curvature=40 * (5 - degree), **options), degree
+    )
     top = surface(V.mesh, plane(1, 100), 4)
     bcs = [held(V, plane(1, 0), axis=1), held(V, plane(0, 100), axis=0)]
     material = ssn.Material.from_uniaxial(E=206900.0, nu=0.29, yield_stress=1e6)
-    problem = ssn.PlasticityProblem(V, material, 450 * ufl.TestFunction(V)[1] * top, bcs, model="plane_strain")
+    problem = ssn.PlasticityProblem(
+        V, material, 450 * ufl.TestFunction(V)[1] * top, bcs, model="plane_strain"
+    )
     problem.solve()
     u = problem.evaluate("displacement", [[90, 0], [100, 100], [0, 100]])
     computed = [u[0, 0], u[1, 1], u[2, 0], integral(problem.u[1] * top)]
@@ -68,12 +85,16 @@ def test_elastic_perforated_plate_has_the_published_values(meshed, degree, optio
 @pytest.mark.parametrize(("size", "hexahedra"), [(0.22, False), (0.5, True)])
 def test_sphere_of_curved_cells_has_the_closed_form(meshed, size, hexahedra):
     def shell(occ):
-        outer, inner = ([(3, occ.addSphere(0, 0, 0, r, angle1=0, angle3=np.pi / 2))] for r in (2, 1))
+        outer, inner = (
+            [(3, occ.addSphere(0, 0, 0, r, angle1=0, angle3=np.pi / 2))] for r in (2, 1)
+        )
         occ.cut(outer, inner)
 
     problem = pressurized(meshed(shell, 3, size, hexahedra=hexahedra), 2, PAPER, "3d", 8.7940245473)
     problem.solve()
-    assert np.diag(problem.evaluate("displacement", 2 * np.eye(3))) == pytest.approx(1.5500677e-3, rel=2e-3)
+    assert np.diag(problem.evaluate("displacement", 2 * np.eye(3))) == pytest.approx(
+        1.5500677e-3, rel=2e-3
+    )
 
 
 @pytest.mark.filterwarnings("ignore::dolfinx_ssnplast.SmallStrainWarning")
@@ -86,7 +107,9 @@ def test_sphere_of_curved_cells_has_the_closed_form(meshed, size, hexahedra):
         pytest.param("plane_stress", 0.0, 2, {}, marks=serial),
     ],
 )
-def test_notched_specimen_is_pulled_unloaded_and_reversed(meshed, model, hardening, degree, options):
+def test_notched_specimen_is_pulled_unloaded_and_reversed(
+    meshed, model, hardening, degree, options
+):
     """Each step is some twenty times the displacement at first yield, and none is halved."""
 
     def specimen(occ):

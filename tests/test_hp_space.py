@@ -6,7 +6,16 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from bodies import PAPER, adapt_square, distorted, everywhere, facet_tags, mapped, plane, radial_return
+from bodies import (
+    PAPER,
+    adapt_square,
+    distorted,
+    everywhere,
+    facet_tags,
+    mapped,
+    plane,
+    radial_return,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -74,7 +83,11 @@ def test_functions_are_continuous_across_every_face(dim, seed):
 @given(seed=seeds, lowest=st.integers(1, 3))
 def test_polynomials_up_to_the_lowest_degree_are_reproduced(dim, seed, lowest):
     hp = scrambled(distorted(mapped(dim, 2, seed=seed)), seed, lowest)
-    rng, forest, numbering = np.random.default_rng(seed), hp._forest, Numbering(hp._forest, hp.degrees)
+    rng, forest, numbering = (
+        np.random.default_rng(seed),
+        hp._forest,
+        Numbering(hp._forest, hp.degrees),
+    )
     directions = rng.normal(size=(3, dim))
 
     def polynomial(x):
@@ -143,6 +156,13 @@ def test_small_cells_keep_their_shape_at_the_greatest_depth():
         hp.refine([hp.depths.argmax()])
     assert hp.sizes.min() == pytest.approx(0.7 * 2.0**-30, rel=1e-12)
     tags, shift = facet_tags(domain, {1: everywhere}), hp.midpoints[[hp.depths.argmax()]].T
-    levels = ssn.adapt(hp, PAPER, model="2d", facet_tags=tags, displacements={1: lambda x: G @ (x[:2] - shift)}, verbose=False)
+    levels = ssn.adapt(
+        hp,
+        PAPER,
+        model="2d",
+        facet_tags=tags,
+        displacements={1: lambda x: G @ (x[:2] - shift)},
+        verbose=False,
+    )
     stress = next(levels).stress(hp.midpoints[hp.depths < 15])
     assert np.allclose(stress, radial_return(G, "2d")[0], atol=1e-5)

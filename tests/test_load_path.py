@@ -26,7 +26,9 @@ def follow(case, times, scale=1.0, **options):
 def test_path_lands_on_the_times_and_equals_single_steps():
     times, case, by_hand = [0.0, 0.1 + 0.2, 0.7, 1.0], square(), square()
     steps, tried = follow(case, times)
-    assert [(step.t, step.substeps, step.report.converged) for step in steps] == [(t, 1, True) for t in times]
+    assert [(step.t, step.substeps, step.report.converged) for step in steps] == [
+        (t, 1, True) for t in times
+    ]
     for t in times:
         by_hand.solve(t)
     assert tried == times
@@ -56,7 +58,9 @@ def test_failed_step_is_halved_and_later_ones_grow(monkeypatch):
 def test_path_stops_at_the_limit_pressure_of_a_cylinder():
     domain = mapped(2, (2, 4), quarter_ring, 4)
     pressure, limit = fem.Constant(domain, 0.0), 2 * 300 * np.log(2) / np.sqrt(3)
-    problem = pressurized(domain, 5, ssn.Material.from_uniaxial(200e3, 0.3, 300.0), "plane_strain", pressure)
+    problem = pressurized(
+        domain, 5, ssn.Material.from_uniaxial(200e3, 0.3, 300.0), "plane_strain", pressure
+    )
 
     def apply(t):
         pressure.value = t * limit

@@ -37,7 +37,9 @@ SPHERE_PRESSURE, SPHERE_DISPLACEMENT = 8.7940245473, 1.5500677e-3
 def test_ring_has_the_closed_form():
     problem = pressurized(mapped(2, (8, 6), quarter_ring, 4, seed=0), 4, PAPER, "2d", RING_PRESSURE)
     problem.solve()
-    assert problem.evaluate("displacement", [[2, 0]])[0, 0] == pytest.approx(RING_DISPLACEMENT, rel=1e-6)
+    assert problem.evaluate("displacement", [[2, 0]])[0, 0] == pytest.approx(
+        RING_DISPLACEMENT, rel=1e-6
+    )
     r = np.array([1.1, 1.3, 1.7, 1.9])
     stress = problem.evaluate("stress", np.c_[r, 0 * r])
     assert np.allclose([stress[:, 0, 0], stress[:, 1, 1]], ring_stresses(r), atol=2e-3)
@@ -126,7 +128,9 @@ def test_uniaxial_cycle_follows_its_formula(law, model):
     grip, point = held(V, plane(0, 1), pull, axis=0), [[0.3] * V.mesh.geometry.dim]
     problem = ssn.PlasticityProblem(V, material, bcs=[*rollers(V), grip], model=model)
     strains = [0.001, 0.004, 0.01, 0.0065, 0.002, -0.01, 0.003, 0.012]
-    for pull.value, expected in zip(strains, uniaxial_history(strains, yield_stress, kinematic), strict=True):
+    for pull.value, expected in zip(
+        strains, uniaxial_history(strains, yield_stress, kinematic), strict=True
+    ):
         problem.solve()
         computed = (
             problem.reaction(grip)[0],
@@ -168,22 +172,32 @@ def test_plane_stress_has_no_stress_across_the_sheet():
     V = space(box("hexahedron", (8, 1, 8), (-1, 0, -1), (1, 1e-3, 1)), 2)
     x = ufl.SpatialCoordinate(V.mesh)
     load = -400 * ufl.min_value(0, x[0] ** 2 - 0.25) ** 2 * ufl.TestFunction(V)[2]
-    bcs = [held(V, plane(2, -1), axis=0), held(V, plane(2, -1), axis=2), held(V, plane(1, 0), axis=1)]
+    bcs = [
+        held(V, plane(2, -1), axis=0),
+        held(V, plane(2, -1), axis=2),
+        held(V, plane(1, 0), axis=1),
+    ]
     sheet = ssn.PlasticityProblem(V, PAPER, load * surface(V.mesh, plane(2, 1), 6), bcs)
     sheet.solve()
     expected = sheet.evaluate("displacement", [[0, 0, 1]])[0, 2]
-    assert case.problem.evaluate("displacement", [[0, 1]])[0, 1] == pytest.approx(expected, rel=5e-3)
+    assert case.problem.evaluate("displacement", [[0, 1]])[0, 1] == pytest.approx(
+        expected, rel=5e-3
+    )
 
 
 @pytest.mark.parametrize("model", ["2d", "plane_stress", "axisymmetric", "3d"])
 def test_free_thermal_expansion_gives_no_stress(model):
     V = space(box("tetrahedron" if model == "3d" else "quadrilateral", 2, 0.0), 2)
     temperature, point = fem.Constant(V.mesh, 0.0), np.full((1, V.mesh.geometry.dim), 0.7)
-    problem = ssn.PlasticityProblem(V, PAPER, bcs=rollers(V), model=model, initial_strain=1e-5 * temperature)
+    problem = ssn.PlasticityProblem(
+        V, PAPER, bcs=rollers(V), model=model, initial_strain=1e-5 * temperature
+    )
     for temperature.value in (300.0, 1000.0):
         problem.solve()
         assert np.abs(problem.evaluate("stress", point)).max() < 1e-9
-        assert np.allclose(problem.evaluate("displacement", point), 1e-5 * temperature.value * point)
+        assert np.allclose(
+            problem.evaluate("displacement", point), 1e-5 * temperature.value * point
+        )
 
 
 def test_initial_strain_of_a_held_body_acts_like_the_opposite_strain():
@@ -191,13 +205,17 @@ def test_initial_strain_of_a_held_body_acts_like_the_opposite_strain():
     V = space(box("quadrilateral", 2), 2)
     problem, _ = homogeneous(V, PAPER, "plane_strain", initial_strain=-np.pad(G, (0, 1)))
     problem.solve()
-    assert np.allclose(problem.evaluate("stress", [[0.1, 0.2]]), radial_return(G, "plane_strain")[0])
+    assert np.allclose(
+        problem.evaluate("stress", [[0.1, 0.2]]), radial_return(G, "plane_strain")[0]
+    )
 
 
 def test_isotropic_tensors_give_the_reference_value():
     trace = np.multiply.outer(np.eye(2), np.eye(2))
     identity = (trace.transpose(0, 2, 1, 3) + trace.transpose(0, 2, 3, 1)) / 2
-    material = ssn.Material(elasticity=1e3 * trace + 2e3 * identity, hardening=500 * identity, yield_radius=5)
+    material = ssn.Material(
+        elasticity=1e3 * trace + 2e3 * identity, hardening=500 * identity, yield_radius=5
+    )
     case = square(8, 2, material=material)
     case.solve()
     assert case.work() == pytest.approx(0.171902160861, rel=1e-9)
@@ -215,9 +233,14 @@ def test_layers_side_by_side_add_their_forces():
     soft = ssn.Material.from_uniaxial(200e3, 0.3, hardening_curve=TABLE)
     hard = ssn.Material.from_uniaxial(70e3, 0.33, hardening_curve=voce, kinematic_modulus=5e3)
     grip = held(V, plane(0, 1), fem.Constant(V.mesh, 0.009), axis=0)
-    problem = ssn.PlasticityProblem(V, layered(V.mesh, soft, hard), bcs=[*rollers(V), grip], model="plane_stress")
+    problem = ssn.PlasticityProblem(
+        V, layered(V.mesh, soft, hard), bcs=[*rollers(V), grip], model="plane_stress"
+    )
     problem.solve()
-    stresses = [next(uniaxial_history([0.009], *LAWS[law][1:], E))[0] for law, E in (("table", 200e3), ("voce", 70e3))]
+    stresses = [
+        next(uniaxial_history([0.009], *LAWS[law][1:], E))[0]
+        for law, E in (("table", 200e3), ("voce", 70e3))
+    ]
     assert problem.reaction(grip)[0] == pytest.approx(np.mean(stresses), rel=1e-8)
     assert problem.evaluate("stress", [[0.5, 0.2], [0.5, 0.8]])[:, 0, 0] == pytest.approx(stresses)
 
@@ -225,7 +248,9 @@ def test_layers_side_by_side_add_their_forces():
 def test_two_materials_give_the_same_on_any_number_of_ranks():
     def displacements(comm):
         domain = distorted(box("triangle", 8, comm=comm), 0.02)
-        material = layered(domain, PAPER, ssn.Material(2000.0, 1500.0, 100.0, 8.0, isotropic_hardening=50))
+        material = layered(
+            domain, PAPER, ssn.Material(2000.0, 1500.0, 100.0, 8.0, isotropic_hardening=50)
+        )
         case = square(model="plane_strain", material=material, domain=domain)
         case.solve()
         return case.problem.evaluate("displacement", [[0, 1], [0.3, 0.1], [-1, 0.7]])

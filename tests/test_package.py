@@ -75,12 +75,22 @@ def test_wheel_is_complete_and_leaves_dolfinx_alone(tmp_path):
     shutil.copytree(ROOT / "dolfinx_ssnplast", tmp_path / "dolfinx_ssnplast")
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, tmp_path)
-    subprocess.run([sys.executable, "-m", "pip", "wheel", "-q", "--no-deps", "."], cwd=tmp_path, check=True)
+    subprocess.run(
+        [sys.executable, "-m", "pip", "wheel", "-q", "--no-deps", "."], cwd=tmp_path, check=True
+    )
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         names = set(wheel.namelist())
         metadata = wheel.read(next(name for name in names if name.endswith("METADATA"))).decode()
     sources = (path for path in (ROOT / "dolfinx_ssnplast").rglob("*.*") if path.suffix != ".pyc")
     assert {str(path.relative_to(ROOT)) for path in sources} <= names
     assert "License-Expression: MIT" in metadata
-    always = [line for line in metadata.splitlines() if line.startswith("Requires-Dist") and "extra" not in line]
-    assert not [line for line in always if any(word in line for word in ("dolfinx", "fenics", "petsc", "mpi"))]
+    always = [
+        line
+        for line in metadata.splitlines()
+        if line.startswith("Requires-Dist") and "extra" not in line
+    ]
+    assert not [
+        line
+        for line in always
+        if any(word in line for word in ("dolfinx", "fenics", "petsc", "mpi"))
+    ]

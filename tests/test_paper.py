@@ -54,7 +54,8 @@ def test_algorithm_1_can_stop_on_the_euclidean_norm():
 
 @serial
 @pytest.mark.parametrize(
-    ("n", "degree"), [(4, 1), (32, 1), (128, 1), (32, 2), (64, 2), (32, 4), (8, 8), (4, 16), (4, 25)]
+    ("n", "degree"),
+    [(4, 1), (32, 1), (128, 1), (32, 2), (64, 2), (32, 4), (8, 8), (4, 16), (4, 25)],
 )
 def test_default_takes_at_most_seven_full_steps(n, degree):
     report = square(n, degree).solve()
@@ -96,7 +97,9 @@ def test_step_length_rescues_a_large_rho():
 @pytest.mark.parametrize("jacobian", ["exact", "symmetric"])
 @pytest.mark.parametrize("model", ["2d", "3d"])
 def test_condensed_and_whole_system_steps_agree(jacobian, model):
-    domain = distorted(box("hexahedron" if model == "3d" else "quadrilateral", 2 + 2 * (model == "2d")))
+    domain = distorted(
+        box("hexahedron" if model == "3d" else "quadrilateral", 2 + 2 * (model == "2d"))
+    )
 
     def iterates(condense):
         seen = []

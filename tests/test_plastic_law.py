@@ -36,8 +36,12 @@ def test_exact_blocks_are_the_derivatives_of_s(seed, L, growth):
     law, (b, c) = random_law(rng, "exact", growth), rng.normal(size=(2, POINTS, L)) / 2
     _, X, Y = law(b, c)
     for k, step in enumerate(1e-7 * np.eye(L)):
-        assert np.allclose((law(b + step, c)[0] - law(b - step, c)[0]) / 2e-7, X[:, :, k], atol=1e-6)
-        assert np.allclose((law(b, c + step)[0] - law(b, c - step)[0]) / 2e-7, Y[:, :, k], atol=1e-6)
+        assert np.allclose(
+            (law(b + step, c)[0] - law(b - step, c)[0]) / 2e-7, X[:, :, k], atol=1e-6
+        )
+        assert np.allclose(
+            (law(b, c + step)[0] - law(b, c - step)[0]) / 2e-7, Y[:, :, k], atol=1e-6
+        )
 
 
 @settings(max_examples=40)

@@ -68,7 +68,10 @@ def test_ufl_fields_are_those_at_points(model):
     material = ssn.Material(1000.0, 1000 + 100 * x[1], 500.0, 3.0)
     case = square(model=model, material=material, domain=domain, initial_strain=1e-3 * x[0])
     case.solve(0.5)
-    problem, cells = case.problem, np.arange(domain.topology.index_map(2).size_local, dtype=np.int32)
+    problem, cells = (
+        case.problem,
+        np.arange(domain.topology.index_map(2).size_local, dtype=np.int32),
+    )
 
     def sampled(expression):
         values = fem.Expression(expression, np.array([[0.3, 0.6]])).eval(domain, cells)
@@ -77,7 +80,9 @@ def test_ufl_fields_are_those_at_points(model):
     assert problem.dissipation() > 0
     for name in ("stress", "plastic_strain", "von_mises", "back_stress"):
         expected = sampled(getattr(problem, name))
-        assert np.allclose(problem.evaluate(name, sampled(x)), expected, atol=1e-10 * expected.max())
+        assert np.allclose(
+            problem.evaluate(name, sampled(x)), expected, atol=1e-10 * expected.max()
+        )
 
 
 def test_multiplier_is_the_projection_of_the_driving_stress():
@@ -86,7 +91,9 @@ def test_multiplier_is_the_projection_of_the_driving_stress():
     problem = case.problem
     driving = ufl.dev(problem.stress) - problem.back_stress
     Phi = np.array([[[1, 0], [0, -1]], [[0, 1], [1, 0]]]) / np.sqrt(2)
-    error = ufl.as_vector([ufl.inner(driving, ufl.as_matrix(P.tolist())) for P in Phi]) - problem.lmbda
+    error = (
+        ufl.as_vector([ufl.inner(driving, ufl.as_matrix(P.tolist())) for P in Phi]) - problem.lmbda
+    )
     assert integral(ufl.inner(error, error) * ufl.dx(degree=5)) < 1e-16
     assert largest(np.linalg.norm(problem.lmbda.x.array.reshape(-1, 2), axis=1)) == pytest.approx(5)
 
@@ -172,7 +179,8 @@ def pulled_bar(cell="quadrilateral", degree=1, n=4):
 
 
 @pytest.mark.parametrize(
-    ("bad", "cause"), [(101.0, "limit load"), (300.0, "limit load"), (np.nan, "load has values that are NaN")]
+    ("bad", "cause"),
+    [(101.0, "limit load"), (300.0, "limit load"), (np.nan, "load has values that are NaN")],
 )
 @pytest.mark.parametrize(("degree", "n"), [(1, 4), (2, 4), pytest.param(2, 48, marks=serial)])
 def test_failed_step_leaves_state_unchanged(bad, cause, degree, n):
@@ -202,7 +210,6 @@ def test_body_without_supports_is_named(kept):
 def test_loose_part_is_an_error_and_not_a_result():
     def two_blocks(points):
         return points + np.c_[np.sign(points[:, 0]), 0 * points[:, 0]]
-
 
     whole = mapped(2, 5, two_blocks)
     cells = mesh.locate_entities(whole, 2, lambda x: x[0] < 0)
@@ -242,7 +249,6 @@ def test_ranks_without_supports_or_plastic_points_are_fine():
         case.factor.value = 0.6
         problem.solve()
         return problem.dissipation()
-
 
     assert work(WORLD) == pytest.approx(work(MPI.COMM_SELF), rel=1e-8)
 

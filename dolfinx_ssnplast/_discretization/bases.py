@@ -109,7 +109,9 @@ def lagrange_basis(
         family, basix.CellType.interval if is_tensor else cell, degree, variant, discontinuous=True
     )
     if not is_tensor:
-        return ElementBasis(basix.create_element(family, cell, degree, variant) if degree else element)
+        return ElementBasis(
+            basix.create_element(family, cell, degree, variant) if degree else element
+        )
     order = np.argsort(element.points[:, 0])
 
     def line(x: Array) -> Array:

@@ -37,7 +37,9 @@ class CellBlocks:
         runs: For each batch, its points among those of this rank.
     """
 
-    def __init__(self, space: Space, medium: Medium, rule: Callable[[int], Points], cache: Path) -> None:
+    def __init__(
+        self, space: Space, medium: Medium, rule: Callable[[int], Points], cache: Path
+    ) -> None:
         self.space, self.comm, self.L = space, space.layout.comm, medium.model.block_size
         with shared_errors(self.comm):
             self.kernels = [
@@ -105,7 +107,10 @@ class CellBlocks:
         return self.space.layout.reduce(sums, free_only=True)
 
     def times_Bt(self, a: Array) -> Array:
-        values, result = self.space.layout.expand(a, free_only=True), np.empty((len(self.D), self.L))
+        values, result = (
+            self.space.layout.expand(a, free_only=True),
+            np.empty((len(self.D), self.L)),
+        )
         for kernel, run in zip(self.kernels, self.runs, strict=True):
             kernel.action(values, moments=result[run])
         return result

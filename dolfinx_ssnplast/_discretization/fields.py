@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, Indices
+from .._arrays import Array
 from .bases import Basis, plastic_basis
 from .geometry import Cells, Metric
 from .medium import Medium, constant_times, times
@@ -77,4 +77,6 @@ class Patch:
             "accumulated_plastic_strain": self.interpolated(self.accumulated, points).T.clip(0),
             "back_stress": np.tensordot(back_stress.T, model.deviators, 1),
         }
-        return {name: values[name].reshape(-1, *shape) for name, shape in field_shapes(model).items()}
+        return {
+            name: values[name].reshape(-1, *shape) for name, shape in field_shapes(model).items()
+        }

@@ -15,8 +15,8 @@ from mpi4py import MPI
 import numpy as np
 
 from .._arrays import Array, Indices
-from .action import Action, Field, Softening
 from .._jit import libraries
+from .action import Action, Field, Softening
 from .bases import plastic_basis
 from .geometry import Metric, check_cells
 from .medium import Medium, times
@@ -75,7 +75,7 @@ class Integrals:
     def C_blocks(self) -> Array:
         """C as blocks of points, shape (cells * n, L, L), if it has no others, else of cells."""
         Phi, n, L = self.model.Phi, self.n, self.model.block_size
-        modulus = np.einsum("sk,stqc,tl->klqc", Phi, self.elasticity, Phi) 
+        modulus = np.einsum("sk,stqc,tl->klqc", Phi, self.elasticity, Phi)
         density = (modulus + self.medium.hardening(self.cells, self.points)) * self.weights
         diagonal = self.phi.squared.adjoint(density.reshape(L * L, 1, *density.shape[2:]))
         blocks = np.ascontiguousarray(diagonal.T).reshape(-1, L, L)
@@ -174,8 +174,7 @@ class Stiffness:
         for start in range(0, count, step):
             part = slice(start, start + step)
             inverse, C, weights = (
-                (array if array.shape[-1] == 1 else array[..., part]).T
-                for array in arrays
+                (array if array.shape[-1] == 1 else array[..., part]).T for array in arrays
             )
             to_strain = self._symmetrizer.reshape(s * gdim, -1) @ inverse
             strain = (to_strain @ table).reshape(len(inverse), points, s, -1)

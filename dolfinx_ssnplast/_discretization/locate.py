@@ -1,10 +1,11 @@
 """Finding the cells that hold given points."""
 
+from mpi4py import MPI
+
 import numpy as np
 import numpy.typing as npt
 from dolfinx import geometry
 from dolfinx.mesh import Mesh
-from mpi4py import MPI
 
 from .._arrays import Array, Indices, row_norms
 from .._parallel import shared_errors
@@ -81,7 +82,9 @@ def _pull_back(cells: Cells, x: Array) -> tuple[Array, Array]:
             step = np.nan_to_num(np.einsum("kjc,jc->ck", inverse / determinant, miss), nan=1.0)
             X[moving], error[moving] = (before + step).clip(-0.5, 1.5), row_norms(step)
             # Convergence is quadratic, so a step this short leaves an error of round-off.
-            moving = moving[(error[moving] > 1e-8) & ((X[moving] > -0.5) & (X[moving] < 1.5)).any(axis=1)]
+            moving = moving[
+                (error[moving] > 1e-8) & ((X[moving] > -0.5) & (X[moving] < 1.5)).any(axis=1)
+            ]
             if not len(moving):
                 break
         beyond = X.max(axis=1) if cells.basis.cell in TENSOR_CELLS else X.sum(axis=1)

@@ -57,7 +57,11 @@ class ExpressionSampler:
     """
 
     def __init__(
-        self, mesh: Mesh, values: Mapping[str, Coefficient], points: Points, options: CompilerOptions
+        self,
+        mesh: Mesh,
+        values: Mapping[str, Coefficient],
+        points: Points,
+        options: CompilerOptions,
     ) -> None:
         self._mesh, self._values = mesh, values
         self._expressions = {}

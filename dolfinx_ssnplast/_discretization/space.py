@@ -90,9 +90,13 @@ class Space(ABC):
     def extent(self) -> float:
         """The longest side of the body's bounding box."""
         gdim, comm = self.layout.block, self.layout.comm
-        nodes = ((b.cells.anchors[:, None] + b.cells.offsets).reshape(gdim, -1).T for b in self.batches)
+        nodes = (
+            (b.cells.anchors[:, None] + b.cells.offsets).reshape(gdim, -1).T for b in self.batches
+        )
         x = joined(nodes, gdim)
-        highs, lows = np.max(comm.allgather([(s * x).max(axis=0, initial=-np.inf) for s in (1, -1)]), 0)
+        highs, lows = np.max(
+            comm.allgather([(s * x).max(axis=0, initial=-np.inf) for s in (1, -1)]), 0
+        )
         return float((highs + lows).max())
 
     def rigid_modes(self) -> Array:

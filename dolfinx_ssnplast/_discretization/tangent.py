@@ -4,16 +4,11 @@ import functools
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-import numpy as np
-import scipy.sparse as sp
-from petsc4py import PETSc
-
-from .._arrays import Array, joined
+from .._arrays import Array
 from .._linalg.krylov import AdaptiveSolver, AssembledSolver, wants_matrix
 from .._linalg.multigrid import Hierarchy, Multigrid, attach_modes
 from .._linalg.operator import Operator
 from .._linalg.options import Options
-from .._linalg.petsc import product
 from .._parallel import anywhere
 from .kernels import Stiffness, compile_kernels
 from .space import Space
@@ -79,9 +74,7 @@ def solver_for(
         # Chebyshev smoothing needs symmetry, so a nonsymmetric tangent gets the cycle of A.
         multigrid = None if is_small else functools.partial(tangent.multigrid, not symmetric)
         always_fresh = layout.global_size <= _ALWAYS_FRESH_UP_TO
-        solve = AdaptiveSolver(
-            tangent.operator, multigrid, options, symmetric, always_fresh
-        ).solve
+        solve = AdaptiveSolver(tangent.operator, multigrid, options, symmetric, always_fresh).solve
 
     def solve_condensed(G: Sequence[Array], rhs: Array, rtol: float) -> tuple[Array, int]:
         tangent.set(G)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
-from .._arrays import Indices, Mask, is_integer, is_number
+from .._arrays import Indices, Mask, is_number
 from .._discretization.medium import coefficients
 from .._discretization.models import select_model
 from .._discretization.space import MAX_DEGREE
@@ -71,7 +71,9 @@ def adapt(
     if not isinstance(strategy, str) or strategy not in STRATEGIES:
         raise ValueError(f"strategy must be one of {list(STRATEGIES)}, not {strategy!r}.")
     if not (is_number(max_dofs) and 0 < max_dofs <= MOST_DOFS):
-        raise ValueError(f"max_dofs must be from 1 to the limit of {MOST_DOFS:,}, not {max_dofs!r}.")
+        raise ValueError(
+            f"max_dofs must be from 1 to the limit of {MOST_DOFS:,}, not {max_dofs!r}."
+        )
     if not (is_number(tol) and tol >= 0):
         raise ValueError(f"tol must be zero or a positive number, not {tol!r}.")
     if not (is_number(fraction) and 0 < fraction <= 1):
@@ -126,7 +128,9 @@ def _next_mesh(
     possible = np.flatnonzero(raising | splitting)
     if not len(possible):
         return None
-    marked = possible if strategy.is_uniform else possible[bulk(level.indicators[possible], fraction)]
+    marked = (
+        possible if strategy.is_uniform else possible[bulk(level.indicators[possible], fraction)]
+    )
 
     def attempt(count: int) -> tuple[HpMesh, Numbering, Indices]:
         chosen = np.isin(np.arange(len(mesh)), marked[:count])
@@ -139,7 +143,9 @@ def _next_mesh(
     if strategy.is_uniform:
         return None
     # Spend what is left of the budget on the worst cells.
-    count = bisect.bisect(range(1, len(marked)), max_dofs, key=lambda n: solver.count(attempt(n)[1]))
+    count = bisect.bisect(
+        range(1, len(marked)), max_dofs, key=lambda n: solver.count(attempt(n)[1])
+    )
     return (*attempt(count), True) if count else None
 
 

@@ -49,7 +49,9 @@ def estimate(body: Body, solution: HpSolution, loads: Loads, sizes: Array) -> Ar
             if loads.body_force is not None:
                 force += loads.body_force(batch.cells.positions(rule))
             radius = medium.sample("yield_radius", batch.cells, rule)
-            radius = radius + patch.interpolated(gains[run].reshape(len(index), -1, 1).T, rule)[0].clip(0)
+            radius = radius + patch.interpolated(gains[run].reshape(len(index), -1, 1).T, rule)[
+                0
+            ].clip(0)
             multiplier = patch.interpolated(solution.at_gauss(solution.c, index), rule)
             density = reach[index] ** 2 * _squared(force) / k
             density += _plastic_terms(patch, medium, rule, stress, multiplier, radius, k)
@@ -86,14 +88,24 @@ def _divergence(patch: Patch, medium: Medium, metric: Metric, rule: Points, stre
 
 
 def _plastic_terms(
-    patch: Patch, medium: Medium, rule: Points, stress: Array, multiplier: Array, radius: Array, k: Array
+    patch: Patch,
+    medium: Medium,
+    rule: Points,
+    stress: Array,
+    multiplier: Array,
+    radius: Array,
+    k: Array,
 ) -> Array:
     p = patch.interpolated(patch.p, rule)
-    driving = constant_times(medium.model.Phi.T, stress) - times(medium.hardening(patch.cells, rule), p)
+    driving = constant_times(medium.model.Phi.T, stress) - times(
+        medium.hardening(patch.cells, rule), p
+    )
     trial = multiplier + k / 2 * p
     best = trial * (radius / np.maximum(radius, np.sqrt(_squared(trial))))
     gap = radius * np.sqrt(_squared(p)) - (best * p).sum(axis=0)
-    return (_squared(driving - multiplier) + _squared(best - multiplier)) / k + _GAP_WEIGHT * gap.clip(0)
+    return (
+        _squared(driving - multiplier) + _squared(best - multiplier)
+    ) / k + _GAP_WEIGHT * gap.clip(0)
 
 
 class _Jumps:
@@ -124,7 +136,9 @@ class _Jumps:
                 traction *= ~held[:, None]
             values = np.concatenate([traction, weights[None]]).transpose(2, 0, 1)
             values = values.reshape(len(cells), *self._sums.shape[1:])
-            np.add.at(self._sums, self._numbers[cells.index, f], self._oriented(values, cells.index, face))
+            np.add.at(
+                self._sums, self._numbers[cells.index, f], self._oriented(values, cells.index, face)
+            )
 
     def _oriented(self, values: Array, index: Indices, face: Face) -> Array:
         own, along = self._forest.own, np.arange(face.dim) != face.axis
@@ -140,7 +154,10 @@ class _Jumps:
         forest, sums = self._forest, global_sum(self._forest.roots.comm, self._sums)
         leaf, f = np.nonzero(forest.masters[:, self._entities] >= 0)
         entity = np.array(self._entities)[f]
-        small, large = self._numbers[leaf, f], np.searchsorted(self._known, forest.masters[leaf, entity])
+        small, large = (
+            self._numbers[leaf, f],
+            np.searchsorted(self._known, forest.masters[leaf, entity]),
+        )
         # Both faces have one frame. The small one's midpoint is off centre along its axes only.
         shift = forest.own.midpoints[leaf, entity] - forest.parents.midpoints[leaf, entity]
         is_upper = shift[shift != 0].reshape(len(leaf), forest.dim - 1) > 0

@@ -61,7 +61,9 @@ class Forest:
         parent_side = np.minimum(2 * self.side, SIDE)
         keys, *frames = self._keys(corner - halves * self.side[:, None], parent_side)
         found = np.searchsorted(known, keys).clip(max=len(known) - 1)
-        self.parents = Entities(np.where((known[found] == keys) & (depth > 0)[:, None], found, -1), *frames)
+        self.parents = Entities(
+            np.where((known[found] == keys) & (depth > 0)[:, None], found, -1), *frames
+        )
 
         kinds = entity_kinds(self.dim)
         around = np.where(kinds == 2 * corner_offsets(self.dim)[:, None], kinds, 1)
@@ -92,7 +94,9 @@ class Forest:
         counts = np.where(marked, 2**self.dim, 1)
         origin = np.arange(len(self)).repeat(counts)
         child = np.arange(len(origin)) - (np.cumsum(counts) - counts)[origin]
-        corner = self.corner[origin] + corner_offsets(self.dim)[child] * (self.side[origin, None] // 2)
+        corner = self.corner[origin] + corner_offsets(self.dim)[child] * (
+            self.side[origin, None] // 2
+        )
         return Forest(self.roots, self.root[origin], (self.depth + marked)[origin], corner), origin
 
     def boxes(self, index: Indices) -> tuple[Array, Array]:
@@ -118,7 +122,9 @@ class Forest:
         corner, sides = self.boxes(leaves)
         return leaves, (X - corner) / sides[:, None]
 
-    def _keys(self, corner: Indices, side: Indices) -> tuple[npt.NDArray[Any], Indices, Mask, Indices]:
+    def _keys(
+        self, corner: Indices, side: Indices
+    ) -> tuple[npt.NDArray[Any], Indices, Mask, Indices]:
         """An entity is known by its midpoint, but for a vertex at the midpoint of a larger one."""
         kinds = entity_kinds(self.dim)
         X = corner[:, None] + kinds * (side[:, None, None] // 2)

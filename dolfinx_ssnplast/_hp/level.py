@@ -70,7 +70,11 @@ class Level:
         """Write all fields, and each cell's degree, depth and indicator, to a ".pvd" file."""
         if Path(path).suffix != ".pvd":
             raise ValueError(f"path must end in .pvd, but is {Path(path).name}.")
-        data = {"degree": self.mesh.degrees, "depth": self.mesh.depths, "indicator": self.indicators}
+        data = {
+            "degree": self.mesh.degrees,
+            "depth": self.mesh.depths,
+            "indicator": self.indicators,
+        }
         patches = [self._solution.patch(index) for index in self._batches]
         TimeSeries(self.mesh._forest.roots.mesh, path).write(patches, self._medium, 0.0, data)
 
@@ -101,7 +105,9 @@ class Level:
             linewidths=0.15,
         )
         figure = Figure(figsize=(7, 6), layout="constrained")
-        axes = figure.add_subplot(aspect="equal", title=f"{len(degrees):,} cells, {self.dofs:,} unknowns")
+        axes = figure.add_subplot(
+            aspect="equal", title=f"{len(degrees):,} cells, {self.dofs:,} unknowns"
+        )
         axes.add_collection(cells)
         axes.margins(0.01)
         axes.autoscale_view()

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -38,7 +38,9 @@ class VectorField:
             return
         is_sequence = isinstance(value, tuple | list) or np.ndim(value) == 1
         if not is_sequence or len(value) != gdim:
-            raise ValueError(f"{name} must be a function or have the shape ({gdim},), not {value!r}.")
+            raise ValueError(
+                f"{name} must be a function or have the shape ({gdim},), not {value!r}."
+            )
         if not all(part is None or is_number(part) or callable(part) for part in value):
             raise TypeError(f"Each component of {name} must be a number, a function or None.")
         self.given[:] = [part is not None for part in value]
@@ -55,7 +57,9 @@ class VectorField:
         except (TypeError, ValueError):
             values = np.empty(0)
         if len(values) != self._gdim or (np.ndim(parts[0]) == 0 and isinstance(parts, np.ndarray)):
-            raise ValueError(f"For x of shape (3, n), {self._name} must give shape ({self._gdim}, n).")
+            raise ValueError(
+                f"For x of shape (3, n), {self._name} must give shape ({self._gdim}, n)."
+            )
         if not np.isfinite(values).all():
             raise ValueError(f"{self._name} has values that are NaN or infinite.")
         return values.reshape(x.shape)
@@ -179,7 +183,9 @@ def _conditions(name: str, given: Any, roots: Roots, tagged: Indices) -> Iterato
     for tag, value in (given or {}).items():
         known = np.unique(tagged[:, 2]).tolist()
         if tag not in known:
-            raise ValueError(f"{name} has the unknown tag {tag!r}: facet_tags has the tags {known}.")
+            raise ValueError(
+                f"{name} has the unknown tag {tag!r}: facet_tags has the tags {known}."
+            )
         where = np.zeros(roots.entities.shape, dtype=bool)
         where[tuple(tagged[tagged[:, 2] == tag, :2].T)] = True
         if (np.bincount(roots.entities.ravel())[roots.entities[where]] > 1).any():
@@ -207,5 +213,7 @@ def _interpolated(
                 corner -= corner % (2 * side[:, None])
                 cells = forest.roots.children(leaves, forest.root[leaves], corner, 2 * side)
             data = modes.interpolate(degree, forest.dim - 1, field(cells.positions(points))).T
-            nodes, signs = (array[:, on_face] for array in numbering.nodes(degree, leaves, entities))
+            nodes, signs = (
+                array[:, on_face] for array in numbering.nodes(degree, leaves, entities)
+            )
             yield nodes[signs != 0], (signs[:, :, None] * data)[signs != 0]

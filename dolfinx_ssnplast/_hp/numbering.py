@@ -100,7 +100,9 @@ class Numbering:
     def _hanging(self, degree: int, index: Indices) -> Iterator[tuple[Indices, Indices, Array]]:
         """On a hanging entity, a leaf has what is left there of the functions of its parent."""
         forest = self.forest
-        is_hanging = forest.masters[index][:, entity_index(mode_indices(forest.dim, degree)[0])] >= 0
+        is_hanging = (
+            forest.masters[index][:, entity_index(mode_indices(forest.dim, degree)[0])] >= 0
+        )
         for child, halves in enumerate(corner_offsets(forest.dim)):
             chosen = is_hanging.any(axis=1) & (forest.child[index] == child)
             if not chosen.any():
@@ -112,7 +114,11 @@ class Numbering:
             nodes, signs = self.nodes(degree, index[chosen], forest.parents)
             values = weight * signs[:, parental] * is_hanging[chosen][:, own]
             used = values != 0
-            yield self.rows(degree, index[chosen])[:, own][used], nodes[:, parental][used], values[used]
+            yield (
+                self.rows(degree, index[chosen])[:, own][used],
+                nodes[:, parental][used],
+                values[used],
+            )
 
     def set_from_cells(
         self, target: Array, degree: int, index: Indices, coefficients: Array

@@ -31,7 +31,9 @@ class RootCoefficients:
         self._coefficients = {}
         for name, value in values.items():
             mine = self._stand_in.coefficients(name, owned_cells(roots.mesh))
-            self._coefficients[name] = roots.replicated(mine) if known_value(value) is None else mine
+            self._coefficients[name] = (
+                roots.replicated(mine) if known_value(value) is None else mine
+            )
 
     def __call__(self, forest: Forest, name: str, cells: Cells, points: Points) -> Array:
         """With the forest given, this is a `Sampler`."""
@@ -96,7 +98,9 @@ class HpSolution:
         p, c = np.zeros((2, (numbering.degrees**forest.dim).sum(), self.p.shape[1]))
         for k, (before, after, which) in enumerate(kinds.tolist()):
             index = np.flatnonzero(kind.ravel() == k)
-            halves = [None] * forest.dim if which < 0 else corner_offsets(forest.dim)[which].tolist()
+            halves = (
+                [None] * forest.dim if which < 0 else corner_offsets(forest.dim)[which].tolist()
+            )
             factors = [restriction(before, after, half) for half in halves]
             numbering.set_from_cells(
                 u, after, index, kronecker_times(factors, self.patch(origin[index]).u)

@@ -57,7 +57,9 @@ class HpSolver:
         start = None
         if guess is not None:
             points = space.gauss_points()
-            start = Unknowns((guess.u * ~fixed)[space.owned].ravel(), guess.p[points], guess.c[points])
+            start = Unknowns(
+                (guess.u * ~fixed)[space.owned].ravel(), guess.p[points], guess.c[points]
+            )
         with one_thread_per_rank(body.comm):
             load = self.loads.vector(space, self.model)
             outcome = body.step(body.rest(), load, supports[space.owned].ravel(), start)

@@ -25,7 +25,9 @@ class BpWriter:
         if not dolfinx.has_adios2:
             raise ValueError(f"This DOLFINx has no ADIOS2, so it cannot write {path}. Use .pvd.")
         if anywhere(comm, resumes and path.exists()):
-            raise ValueError(f"A .bp series cannot be continued. Write to another path than {path}.")
+            raise ValueError(
+                f"A .bp series cannot be continued. Write to another path than {path}."
+            )
         with shared_errors(comm):
             path.parent.mkdir(parents=True, exist_ok=True)
         self._comm, self._path = comm, path
@@ -34,12 +36,16 @@ class BpWriter:
 
     def write(self, picture: Picture, t: float) -> None:
         if self.times and t <= self.times[-1]:
-            raise ValueError(f"The times of a .bp series must increase: {t} follows {self.times[-1]}.")
+            raise ValueError(
+                f"The times of a .bp series must increase: {t} follows {self.times[-1]}."
+            )
         if not self._functions:
             self._open(picture)
         for name, f in self._functions.items():
             values = picture.point_data[name]
-            f.x.array.reshape(-1, values.shape[1])[f.function_space.dofmap.list] = values[self._rows]
+            f.x.array.reshape(-1, values.shape[1])[f.function_space.dofmap.list] = values[
+                self._rows
+            ]
         self._writer.write(t)
         self.times.append(t)
 

@@ -46,20 +46,30 @@ class Aggregation:
         corners = max(comm.allgather(max((nodes.shape[1] for nodes in self._nodes), default=1)))
         source = specialized(Path(__file__), BLOCK=block, NODES=corners, MODES=count)
         self._library = libraries(comm, [source], cache)[source]
-        cells = _incidence(joined(self._nodes, corners, dtype=np.int32), layout.expanded_size // block)
+        cells = _incidence(
+            joined(self._nodes, corners, dtype=np.int32), layout.expanded_size // block
+        )
 
         indicators, members = self._indicators(cells)
         self._owned, self._start = members.shape[1], first_index(comm, members.shape[1])
         total = comm.allreduce(self._owned)
         motions = modes.T.reshape(-1, block, count)
         # Each aggregate turns about its own centre.
-        centres = (members.T @ motions.reshape(len(motions), block * count)).reshape(-1, block, count)
+        centres = (members.T @ motions.reshape(len(motions), block * count)).reshape(
+            -1, block, count
+        )
         centres /= members.sum(axis=0)[:, None, None]
         centres[:, :, :block] = 0.0
-        self.modes: Array = (np.eye(count) + np.pad(centres, [(0, 0), (0, count - block), (0, 0)])).reshape(-1, count).T
+        self.modes: Array = (
+            (np.eye(count) + np.pad(centres, [(0, 0), (0, count - block), (0, 0)]))
+            .reshape(-1, count)
+            .T
+        )
         node = np.arange(len(motions)).repeat(np.diff(indicators.indptr))
         blocks = motions.take(node, axis=0) - centres.take(indicators.indices, axis=0)
-        blocks *= (layout.free().reshape(-1, block).take(node, axis=0) * indicators.data[:, None])[:, :, None]
+        blocks *= (layout.free().reshape(-1, block).take(node, axis=0) * indicators.data[:, None])[
+            :, :, None
+        ]
         shape = (layout.size, total * count)
         P = sp.bsr_array((blocks, indicators.indices + self._start, indicators.indptr), shape)
         rows = P.tocsr()
@@ -69,13 +79,22 @@ class Aggregation:
         self._P, self._numbers = self._on_cells(P)
         reach = cells @ _pattern(self._P)
         reach.sort_indices()
-        self._reach, self._pattern = reach, sp.csr_array(reach.T @ reach + sp.eye_array(reach.shape[1]))
+        self._reach, self._pattern = (
+            reach,
+            sp.csr_array(reach.T @ reach + sp.eye_array(reach.shape[1])),
+        )
         self._pattern.sort_indices()
         self._matrix = PETSc.Mat().create(comm)
         self._matrix.setSizes(((self._owned * count, None),) * 2, bsize=count)
         self._matrix.setType("aij")
-        lengths = np.diff(self._pattern.indptr)[np.searchsorted(self._numbers, self._start) :][: self._owned]
-        near = np.minimum(count * (lengths + 4), self._owned * count).repeat(count).astype(PETSc.IntType)
+        lengths = np.diff(self._pattern.indptr)[np.searchsorted(self._numbers, self._start) :][
+            : self._owned
+        ]
+        near = (
+            np.minimum(count * (lengths + 4), self._owned * count)
+            .repeat(count)
+            .astype(PETSc.IntType)
+        )
         self._matrix.setBlockSize(1)
         self._matrix.setPreallocationNNZ((near, near) if self._owned else (0, 0))
         self._matrix.setBlockSize(count)
@@ -94,9 +113,14 @@ class Aggregation:
         matrix = self._matrix
         if matrix.assembled:
             matrix.zeroEntries()
-        rows, columns = self._numbers.repeat(np.diff(pattern.indptr)), self._numbers[pattern.indices]
+        rows, columns = (
+            self._numbers.repeat(np.diff(pattern.indptr)),
+            self._numbers[pattern.indices],
+        )
         if len(rows):
-            matrix.setValuesBlockedRCV(rows[:, None], columns[:, None], blocks.reshape(len(rows), -1), addv=True)
+            matrix.setValuesBlockedRCV(
+                rows[:, None], columns[:, None], blocks.reshape(len(rows), -1), addv=True
+            )
         matrix.assemble()
         diagonal = matrix.getDiagonal()
         diagonal.array[:] = np.where(diagonal.array > 0, (1 + _SHIFT) * diagonal.array, 1.0)
@@ -117,9 +141,13 @@ class Aggregation:
         graph.data *= is_free[graph.indices] * is_free.repeat(np.diff(graph.indptr))
         graph.eliminate_zeros()
         aggregate = np.full(len(is_free), -1, dtype=np.int32)
-        count = self._library.aggregate_nodes(len(aggregate), *map(_pointer, (graph.indptr, graph.indices, aggregate)))
+        count = self._library.aggregate_nodes(
+            len(aggregate), *map(_pointer, (graph.indptr, graph.indices, aggregate))
+        )
         inside = np.flatnonzero(aggregate >= 0)
-        members = sp.csr_array((np.ones(len(inside)), (inside, aggregate[inside])), (len(aggregate), count))
+        members = sp.csr_array(
+            (np.ones(len(inside)), (inside, aggregate[inside])), (len(aggregate), count)
+        )
         spread = sp.diags_array(_SMOOTHING / totals.clip(1e-300)) @ (graph @ members)
         return sp.csr_array((1 - _SMOOTHING) * members + spread), members
 
@@ -130,9 +158,13 @@ class Aggregation:
         wanted = PETSc.IS().createGeneral(ghosts, PETSc.COMM_SELF)
         columns = PETSc.IS().createStride(P.shape[1], 0, 1, PETSc.COMM_SELF)
         (fetched,) = self.transfer.createSubMatrices([wanted], [columns])
-        theirs = sp.csr_array(fetched.getValuesCSR()[::-1], (len(ghosts), P.shape[1])).tobsr((block, count))
+        theirs = sp.csr_array(fetched.getValuesCSR()[::-1], (len(ghosts), P.shape[1])).tobsr(
+            (block, count)
+        )
         starts = np.r_[P.indptr, P.indptr[-1] + theirs.indptr[1:]]
-        numbers = np.union1d(self._start + np.arange(self._owned), theirs.indices).astype(PETSc.IntType)
+        numbers = np.union1d(self._start + np.arange(self._owned), theirs.indices).astype(
+            PETSc.IntType
+        )
         local = np.searchsorted(numbers, np.r_[P.indices, theirs.indices])
         shape = (layout.size + len(ghosts), len(numbers) * count)
         P = sp.bsr_array((np.concatenate([P.data, theirs.data]), local, starts), shape)

@@ -13,7 +13,7 @@ from .direct import Factorization
 from .multigrid import Multigrid
 from .operator import Operator
 from .options import Options
-from .petsc import Action, LinearSolveError, Shell, as_vec, factorize_with, set_up
+from .petsc import LinearSolveError, Shell, as_vec, factorize_with, set_up
 
 _MOST_ITERATIONS = 3000
 _REFINEMENTS = 10
@@ -150,7 +150,9 @@ class AdaptiveSolver:
         self._wasted = self._overpaid = self._pace = self._first_pace = 0.0
         sizes = (cells.interior.size * layout.block for cells in operator.batches)
         self._cell_size = max(layout.comm.allgather(max(sizes, default=0)))
-        self._factorization_price = factorization_price(layout.global_size, layout.block, self._cell_size)
+        self._factorization_price = factorization_price(
+            layout.global_size, layout.block, self._cell_size
+        )
 
     def solve(self, rhs: Array, rtol: float) -> tuple[Array, int]:
         """The solution for the present matrix, and the number of iterations."""
@@ -162,7 +164,11 @@ class AdaptiveSolver:
         digits = max(-math.log10(max(ksp.rtol, 1e-16)), 1.0)
         if self._multigrid and self._overpaid > self._factorization_price:
             self._multigrid = self._preconditioner = None
-        fresh = self._preconditioner is None or self._always_fresh or self._wasted > self._rebuild_price()
+        fresh = (
+            self._preconditioner is None
+            or self._always_fresh
+            or self._wasted > self._rebuild_price()
+        )
         total = 0
         while True:
             if fresh:

@@ -106,7 +106,6 @@ class Multigrid:
         self._bottom.action = Product(self._pc.apply, *matrix.createVecs())
 
 
-
 def _v_cycle(
     levels: Sequence[PETSc.Mat], transfers: Sequence[PETSc.Mat], sweeps: Sequence[int], last: Shell
 ) -> Action:

@@ -1,8 +1,8 @@
 """The Newton step with b and c eliminated block by block.
 
-    R = (Y D^-1 C - X)^-1,    G = R Y D^-1,    z = R S - G r2,
+R = (Y D^-1 C - X)^-1,    G = R Y D^-1,    z = R S - G r2,
 
-    (A - B G B^T) da = -r1 - B z,    db = z - G B^T da,    dc = -D^-1 (r2 + B^T da + C db).
+(A - B G B^T) da = -r1 - B z,    db = z - G B^T da,    dc = -D^-1 (r2 + B^T da + C db).
 """
 
 import numpy as np

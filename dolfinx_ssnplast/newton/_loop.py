@@ -116,7 +116,9 @@ class Loop:
             length, count = (self._lengths[-1], self._counts[-1]) if k else (0.0, 0)
             residual, x = last.norm / self._scale, last.x
             with shared_errors(self._comm):
-                self._options.monitor(Iterate(k, last.merit, residual, length, count, x.a, x.b, x.c))
+                self._options.monitor(
+                    Iterate(k, last.merit, residual, length, count, x.a, x.b, x.c)
+                )
 
     def _target(self, snes: PETSc.SNES) -> float:
         """The unit-free residual at which to stop."""
@@ -137,7 +139,7 @@ class Loop:
             return self._roughest
         contraction = min(self.last.law_norm / self._norms[-2], 1.0)
         forcing = max(_EXACT, min(self._roughest, 0.15 * contraction**1.5))
-        return _EXACT if forcing ** 1.8 * self.last.norm < enough else forcing
+        return _EXACT if forcing**1.8 * self.last.norm < enough else forcing
 
     def _search(self, step: Unknowns) -> tuple[Evaluation, float]:
         """Choose t_k by a non-monotone rule, so that only a step that does harm is cut.

@@ -87,7 +87,9 @@ class MatrixBlocks:
         n, LN = rows["A"].shape[0], rows["C"].shape[0]
         n_total, LN_total, start = comm.allreduce(n), comm.allreduce(LN), comm.exscan(LN) or 0
         with shared_errors(comm):
-            for name, shape in zip("ABC", [(n, n_total), (n, LN_total), (LN, LN_total)], strict=True):
+            for name, shape in zip(
+                "ABC", [(n, n_total), (n, LN_total), (LN, LN_total)], strict=True
+            ):
                 if rows[name].shape != shape:
                     raise ValueError(
                         f"{name} has shape {rows[name].shape} on this rank, but needs {shape}: "
@@ -97,7 +99,8 @@ class MatrixBlocks:
                 raise ValueError(f"block_size={block_size} does not divide the {LN} rows of C.")
             self.D = _point_weights(D, comm, LN, start, block_size)
         self._A, self._B, self._C = (
-            as_mat(comm, rows[name], columns) for name, columns in zip("ABC", (n, LN, LN), strict=True)
+            as_mat(comm, rows[name], columns)
+            for name, columns in zip("ABC", (n, LN, LN), strict=True)
         )
         self.A_diagonal = self._A.getDiagonal().array.copy()
         C_diagonal = self._C.getDiagonal().array.reshape(-1, block_size)

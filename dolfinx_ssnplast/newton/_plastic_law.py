@@ -1,6 +1,6 @@
 """The local law of von Mises plasticity, and its two Jacobians.
 
-    S(b, c) = max(sigma, |v|) c - sigma v,    v = c + rho b.
+S(b, c) = max(sigma, |v|) c - sigma v,    v = c + rho b.
 """
 
 from collections.abc import Callable

@@ -69,7 +69,9 @@ class Solver:
         self._system, self._law, self._newton = system, law, checked_options(newton)
         self._options = Options(petsc_options_prefix, petsc_options)
         if "snes_type" in self._options.given():
-            raise ValueError("petsc_options cannot set snes_type. Give whole_system() to that SNES.")
+            raise ValueError(
+                "petsc_options cannot set snes_type. Give whole_system() to that SNES."
+            )
         blocks = system._blocks
         self._step: Step
         if self._newton.condense and blocks.C_blocks is not None:

@@ -33,7 +33,9 @@ class Unknowns:
     c: Array
 
     def moved(self, step: "Unknowns", length: float) -> "Unknowns":
-        return Unknowns(self.a + length * step.a, self.b + length * step.b, self.c + length * step.c)
+        return Unknowns(
+            self.a + length * step.a, self.b + length * step.b, self.c + length * step.c
+        )
 
     def flat(self) -> Array:
         return np.concatenate([self.a, self.b.ravel(), self.c.ravel()])

@@ -1,0 +1,233 @@
+"""Time the package beside its peers, check that the answers agree, and print Markdown tables.
+
+Each timing is a fresh process on two cores, from the constructor to the solution, after a run on a
+tiny mesh has filled the JIT cache. The package and the fastest peer then take turns, and the best
+time of each counts. A peer is stopped once it is clearly behind the fastest.
+"""
+
+import argparse
+import dataclasses
+import importlib.util
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from cases import Case
+
+Result = dict[str, float]
+PLAIN = ["gamg-sor", "gamg", "mumps"]
+NGSOLVE = ["ngsolve"] * bool(importlib.util.find_spec("ngsolve"))
+MAIN = [Case(2, 512, 1), Case(2, 64, 4), Case(2, 4, 25), Case(3, 16, 2), Case(3, 4, 4)]
+BETWEEN = [
+    Case(2, 64, 1),
+    Case(2, 128, 2),
+    Case(2, 16, 8),
+    Case(3, 32, 1),
+    Case(3, 6, 3),
+    Case(2, 128, 1, "unstructured"),
+    Case(2, 24, 4, "unstructured"),
+    Case(3, 12, 2, "distorted"),
+]
+HARD = [
+    dataclasses.replace(case, **material)
+    for material in ({"hardening": 10.0}, {"lmbda": 49_000.0})
+    for case in (
+        Case(2, 256, 1, model="plane_strain"),
+        Case(2, 48, 4, model="plane_strain"),
+        Case(3, 12, 2),
+    )
+]
+CYCLES = [Case(2, 32, 4, steps=40), Case(2, 192, 1, steps=40), Case(3, 8, 2, steps=40)]
+
+
+def launch(
+    script: str, *arguments: object, ranks: int = 2, limit: float | None = None, **variables: str
+) -> Result | None:
+    """The result of a script, or None if it ran past the limit. `ranks=0` runs it without MPI."""
+    command = [sys.executable, str(Path(__file__).with_name(script)), *map(str, arguments)]
+    command = ["mpirun", "-n", str(ranks), *command] if ranks else command
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"} | variables
+    start = time.perf_counter()
+    with subprocess.Popen(
+        command,
+        env=environment,
+        text=True,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        start_new_session=True,
+    ) as process:
+        try:
+            output = process.communicate(timeout=limit)[0]
+        except subprocess.TimeoutExpired:
+            os.killpg(process.pid, signal.SIGTERM)
+            return None
+    if process.returncode:
+        raise SystemExit(f"{' '.join(command)} failed:\n{output}")
+    return json.loads(output.split("RESULT")[1].splitlines()[0]) | {
+        "wall": time.perf_counter() - start
+    }
+
+
+def timed(route: str, case: Case, **options: object) -> Result | None:
+    fields = json.dumps(dataclasses.asdict(case))
+    if route == "ngsolve":
+        return launch("time_ngsolve.py", 2, fields, **options | {"ranks": 0})
+    return launch("time_dolfinx.py", route, fields, **options)
+
+
+def warm(route: str, case: Case) -> None:
+    if route == "ssnplast":  # Its kernels follow the solver that it picks, and so the size.
+        timed(route, dataclasses.replace(case, steps=min(case.steps, 2)))
+    elif route != "ngsolve":
+        timed(route, dataclasses.replace(case, n=2, steps=min(case.steps, 2)))
+
+
+def best(results: Iterable[Result | None]) -> Result:
+    return min(filter(None, results), key=lambda result: result["seconds"])
+
+
+def header(*titles: str) -> None:
+    print(f"\n| {' | '.join(titles)} |\n|{'---|' * len(titles)}")
+
+
+def row(*cells: object) -> None:
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def race(cases: list[Case], peers: list[str], repeats: int) -> None:
+    header(
+        "case", "unknowns", "ssnplast (s)", *peers, "gain", "Newton", "Krylov", "GB", "difference"
+    )
+    for case in cases:
+        warm("ssnplast", case)
+        warm("mumps", case)
+        runs = {"ssnplast": [timed("ssnplast", case)]}
+        start_up, limit = runs["ssnplast"][0]["wall"] - runs["ssnplast"][0]["seconds"], None
+        # The likely winner goes first, so that the others can be stopped early.
+        for peer in sorted(peers, key=lambda peer: (peer == "ngsolve") != (case.degree > 2)):
+            if result := timed(peer, case, limit=limit):
+                runs[peer] = [result]
+                limit = min(limit or 1e9, 1.4 * result["seconds"] + 1.5 * start_up + 2)
+        fastest = min(runs.keys() - {"ssnplast"}, key=lambda peer: runs[peer][0]["seconds"])
+        for _ in range(repeats - 1 if runs[fastest][0]["seconds"] < 30 else 0):
+            for route in ("ssnplast", fastest):
+                runs[route].append(timed(route, case))
+        results = {route: best(some) for route, some in runs.items()}
+        ours = results["ssnplast"]
+        difference = max(abs(result["work"] / ours["work"] - 1) for result in results.values())
+        row(
+            case,
+            f"{ours['unknowns']:,}",
+            f"{ours['seconds']:.2f}",
+            *(
+                f"{results[peer]['seconds']:.2f}" if peer in results else "stopped"
+                for peer in peers
+            ),
+            f"**{results[fastest]['seconds'] / ours['seconds']:.1f}**",
+            *(ours[name] for name in ("newton", "krylov")),
+            f"{ours['memory']:.2f}",
+            f"{difference:.0e}",
+        )
+        # On distorted hexahedra a radial return lumps C, and so solves another discrete problem.
+        if difference > (1e-3 if (case.dim, case.mesh) == (3, "distorted") else 1e-8):
+            raise SystemExit("The answers differ.")
+
+
+def cold(repeats: int) -> None:
+    header("case", "warm (s)", "cold (s)")
+    for case in MAIN:
+        with tempfile.TemporaryDirectory() as cache:
+            first, second = (timed("ssnplast", case, XDG_CACHE_HOME=cache) for _ in range(2))
+        row(case, f"{second['seconds']:.2f}", f"{first['seconds']:.2f}")
+
+
+def growth(repeats: int) -> None:
+    header(
+        "from",
+        "to",
+        "unknowns",
+        "seconds",
+        "GB",
+        "Newton",
+        "Krylov",
+        "time per unknown",
+        "memory per unknown",
+    )
+    for pair in ((Case(2, 512, 1), Case(2, 1620, 1)), (Case(3, 16, 2), Case(3, 35, 2))):
+        rounds = [[timed("ssnplast", case) for case in pair] for _ in range(min(repeats, 2))]
+        small, large = map(best, zip(*rounds, strict=True))
+        ratios = (
+            large[k] / small[k] * small["unknowns"] / large["unknowns"]
+            for k in ("seconds", "memory")
+        )
+        figures = f"{large['unknowns']:,}", f"{large['seconds']:.1f}", f"{large['memory']:.2f}"
+        row(
+            *pair,
+            *figures,
+            large["newton"],
+            large["krylov"],
+            *(f"{ratio:.2f} x" for ratio in ratios),
+        )
+
+
+def ranks(repeats: int) -> None:
+    header("case", "1 rank (s)", "2 ranks (s)", "speed-up", "Newton / Krylov on 1, 2, 4, 8 ranks")
+    for case in (Case(2, 512, 1), Case(2, 128, 4), Case(3, 24, 2)):
+        rounds = [[timed("ssnplast", case, ranks=n) for n in (1, 2)] for _ in range(repeats)]
+        results = [
+            *map(best, zip(*rounds, strict=True)),
+            *(timed("ssnplast", case, ranks=n) for n in (4, 8)),
+        ]
+        one, two = (result["seconds"] for result in results[:2])
+        row(
+            case,
+            f"{one:.2f}",
+            f"{two:.2f}",
+            f"{one / two:.2f}",
+            ", ".join(f"{r['newton']} / {r['krylov']}" for r in results),
+        )
+
+
+def adaptive(repeats: int) -> None:
+    hp = best(launch("time_adapt.py", 100_000) for _ in range(2))
+    uniform = best(timed("ssnplast", MAIN[0]) for _ in range(2))
+    header("run", "unknowns", "error in the energy", "seconds")
+    row("case (i)", "525,312", "4.6e-06", f"{uniform['seconds']:.1f}")
+    row(
+        "hp, to the same error",
+        f"{hp['unknowns_to_case_i']:,}",
+        "below that",
+        f"{hp['seconds_to_case_i']:.1f}",
+    )
+    row("hp, last level within 10,000", "", f"{hp['error_by_10000']:.1e}", "")
+    levels = f"hp, all {hp['levels']} levels, of at most {hp['newton']} iterations"
+    row(levels, f"{hp['unknowns']:,}", f"{hp['error']:.1e}", f"{hp['seconds']:.1f}")
+
+
+SUITES: dict[str, Callable[[int], None]] = {
+    "main": lambda repeats: race(MAIN, PLAIN + NGSOLVE, repeats),
+    "case-i": lambda repeats: race(MAIN[:1], PLAIN, repeats),
+    "between": lambda repeats: race(BETWEEN, PLAIN + NGSOLVE, repeats),
+    "hard": lambda repeats: race(HARD, PLAIN, repeats),
+    "cycle": lambda repeats: race(CYCLES, PLAIN, repeats),
+    "cold": cold,
+    "growth": growth,
+    "ranks": ranks,
+    "hp": adaptive,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suites", nargs="*", default=["main"], help=f"of {', '.join(SUITES)}")
+    parser.add_argument("--repeats", type=int, default=3)
+    args = parser.parse_args()
+    if unknown := set(args.suites) - SUITES.keys():
+        parser.error(f"unknown suites {sorted(unknown)}")
+    for suite in args.suites:
+        SUITES[suite](args.repeats)

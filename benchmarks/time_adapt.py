@@ -1,0 +1,39 @@
+"""Time hp-adaptivity on the paper's square: time_adapt.py MAX_DOFS."""
+
+import sys
+import time
+from pathlib import Path
+
+from mpi4py import MPI
+
+from cases import print_result
+
+sys.path.append(str(Path(__file__).parents[1] / "demos"))
+import square
+
+ERROR_OF_CASE_I = 4.6e-6
+
+domain, tags = square.tagged_square(4)
+start = time.perf_counter()
+rows = [
+    (
+        time.perf_counter() - start,
+        level.dofs,
+        abs(level.energy - square.ENERGY),
+        level.report.iterations,
+    )
+    for level in square.adaptive(domain, tags, max_dofs=int(sys.argv[1]), verbose=False)
+]
+# An error can be small by luck, so this is the first level from which all are accurate.
+first = max(k for k, row in enumerate(rows[:-1]) if row[2] > ERROR_OF_CASE_I) + 1
+if MPI.COMM_WORLD.rank == 0:
+    print_result(
+        seconds=rows[-1][0],
+        unknowns=rows[-1][1],
+        error=rows[-1][2],
+        levels=len(rows),
+        newton=max(row[3] for row in rows),
+        error_by_10000=[row[2] for row in rows if row[1] <= 10_000][-1],
+        seconds_to_case_i=rows[first][0],
+        unknowns_to_case_i=rows[first][1],
+    )
