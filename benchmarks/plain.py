@@ -13,6 +13,7 @@ import numpy as np
 import ufl
 from cases import MU, RTOL, YIELD_RADIUS, Case
 from dolfinx import fem, la
+from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 JIT = {"cffi_extra_compile_args": ["-O3", "-march=native", "-g0"], "timeout": 600}
@@ -66,7 +67,7 @@ class RadialReturn:
         elastic += 2 * MU * ufl.inner(strain(trial), strain(test))
 
         dx = ufl.dx(degree=gauss)
-        self.A = fem.petsc.assemble_matrix(
+        self.A = petsc.assemble_matrix(
             fem.form(elastic * ufl.dx(degree=2 * case.degree), jit_options=JIT), [bc]
         )
         self.A.assemble()
@@ -88,9 +89,9 @@ class RadialReturn:
 
     def residual(self) -> PETSc.Vec:
         self.u.x.scatter_forward()
-        r = fem.petsc.assemble_vector(self.relief)
+        r = petsc.assemble_vector(self.relief)
         r.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-        fem.petsc.set_bc(r, [self.bc])
+        petsc.set_bc(r, [self.bc])
         r.axpy(-1.0, self.A @ self.u.x.petsc_vec)
         return r
 
@@ -102,7 +103,7 @@ class RadialReturn:
                 raise RuntimeError("The radial return does not converge.")
             self.A.copy(self.K, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             if len(norms) > 1:
-                fem.petsc.assemble_matrix(self.K, self.softening, bcs=[self.bc], diag=1.0)
+                petsc.assemble_matrix(self.K, self.softening, bcs=[self.bc], diag=1.0)
                 self.K.assemble()
             self.K.setOption(PETSc.Mat.Option.SPD, True)
             forcing = (
@@ -112,7 +113,7 @@ class RadialReturn:
             )
             self.ksp.setTolerances(rtol=max(forcing, 0.3 * RTOL * norms[0] / norms[-1]))
             self.ksp.solve(r, step)
-            fem.petsc.set_bc(step, [self.bc])
+            petsc.set_bc(step, [self.bc])
             r = self.search(u, step, r.dot(step))
             norms.append(r.norm())
             self.newton_iterations += 1

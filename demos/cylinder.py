@@ -1,4 +1,4 @@
-"""A quarter of a thick steel cylinder under inner pressure, in plane strain and without hardening."""
+"""A quarter of a thick cylinder under inner pressure, in plane strain, without hardening."""
 
 import basix.ufl
 import numpy as np

@@ -37,8 +37,7 @@ for step in ssn.load_path(problem, apply, [0.6, 0.7, 0.8, 0.9, 1.0, 2.0]):
             axes.plot(r, stress[:, k, k], label=name)
         axes.plot(r, textbook.T, "k:", label=["textbook", None])
         axes.set(xlabel="radius (mm)", ylabel="stress (MPa)", title=title)
-        say(
-            f"Hoop stress at the bore, {title}: {stress[0, 1, 1]:.0f} MPa (textbook {textbook[1, 0]:.0f})"
-        )
+        ours, theirs = stress[0, 1, 1], textbook[1, 0]
+        say(f"Hoop stress at the bore, {title}: {ours:.0f} MPa (textbook {theirs:.0f})")
 all_axes[1].legend()
 save(figure, args.output / "autofrettage.png")

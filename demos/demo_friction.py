@@ -46,7 +46,7 @@ def block(dim: int, n: int) -> mesh.Mesh:
 
 
 def assemble(domain: mesh.Mesh) -> tuple[PETSc.Mat, PETSc.Vec, np.ndarray, np.ndarray, np.ndarray]:
-    """K and f with the supports in them; and the base's unknowns (points, L), areas and positions."""
+    """K and f with the supports in them; the base's unknowns (points, L), areas and positions."""
     dim, last = domain.geometry.dim, domain.geometry.dim - 1
     V = fem.functionspace(domain, ("Lagrange", 1, (dim,)))
     base, top = (

@@ -35,9 +35,8 @@ for cell, degree in ELEMENTS[: 1 if args.small else None]:
             problem.load(args.output / "limit_load.npz")
             step /= 2
     growths, pressures = np.transpose(curve)
-    say(
-        f"{cell:14} degree {degree}: {np.interp(GROWTH, growths, pressures):.4f} times the limit pressure"
-    )
+    carried = np.interp(GROWTH, growths, pressures)
+    say(f"{cell:14} degree {degree}: {carried:.4f} times the limit pressure")
     axes.plot(
         100 * growths,
         pressures,

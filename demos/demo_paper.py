@@ -104,9 +104,7 @@ def run_adaptive(history: History) -> str:
     ours |= {"h_min": f"2^{exponents.min():.0f}", "h_max": f"2^{exponents.max():.0f}"}
     compare("hp", level.report, ours | {"degrees": f"{degrees.min()} to {degrees.max()}"})
     say("The paper does not give its marking rule, so the meshes differ.")
-    say(
-        f"The energy misses that of the continuous problem by {abs(level.energy - square.ENERGY):.1e}."
-    )
+    say(f"The energy misses the exact one by {abs(level.energy - square.ENERGY):.1e}.")
     level.write(args.output / "paper_hp.pvd")
     level.plot(args.output / "paper_hp_mesh.png")
     say(f"Wrote {args.output / 'paper_hp.pvd'} and {args.output / 'paper_hp_mesh.png'}")

@@ -118,7 +118,7 @@ class Body:
         with one_thread_per_rank(self.comm):
             u = self._pose(state, load, supports)
             try:
-                solution = self._solver.solve(start and (start.a, start.b, start.c))
+                solution = self._solver.solve((start.a, start.b, start.c) if start else None)
             except ConvergenceError as error:
                 hint = "The load may be past the limit load, or a part of the body unsupported."
                 raise ConvergenceError(f"{error} {hint}", error.report) from None

@@ -40,7 +40,7 @@ class SmallStrainWarning(UserWarning):
 
 
 class PlasticityProblem:
-    """Small-strain elastoplasticity in the mixed formulation of Bammer, Banz, Schoenauer, Schroeder.
+    """Small-strain elastoplasticity in the paper's mixed formulation.
 
     Each `solve` takes one load step. All methods are collective.
 
@@ -89,7 +89,7 @@ class PlasticityProblem:
 
         self._space = UniformSpace(V)
         degree = quadrature_degree(V.mesh, self._space.degree, self._model, self._values)
-        asked = (form_compiler_options or {}).get("quadrature_degree")
+        asked = (form_compiler_options or {}).get("quadrature_degree", 0)
         degree = max(degree, asked) if is_integer(asked) else degree
         self._forms = Forms(V.mesh, self._model, self._values, degree)
         self._rule = quadrature(V.mesh.basix_cell(), degree)
@@ -192,7 +192,7 @@ class PlasticityProblem:
         return self._body.whole_system(*step)
 
     def dissipation(self) -> float:
-        """psi_hp of the plastic increments, with the initial yield radius, summed over the steps."""
+        """psi_hp of the plastic increments, with the initial yield radius, over all steps."""
         return self._store.dissipation
 
     def reaction(self, bc: fem.DirichletBC) -> Array:

@@ -27,7 +27,7 @@ def check_mesh(mesh: Mesh) -> None:
         )
     if gdim != tdim:
         raise ValueError(
-            f"The mesh has {tdim}D cells but {gdim} coordinates. Read or create it with gdim={tdim}."
+            f"The mesh has {tdim}D cells but {gdim} coordinates. Read it with gdim={tdim}."
         )
     if mesh.geometry.x.dtype != np.float64:
         raise ValueError(f"The mesh must have float64 coordinates, not {mesh.geometry.x.dtype}.")

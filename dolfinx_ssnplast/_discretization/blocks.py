@@ -119,7 +119,7 @@ class CellBlocks:
         layout, Bt = self.space.layout, self._sparse_Bt()
         if layout.constraints is not None:
             Bt = Bt @ layout.constraints
-        values = Bt.data * layout.ghosted(1.0 * layout.free())[Bt.indices]
+        values = Bt.data * layout.locally_free()[Bt.indices]
         rows = sp.csr_array(
             (values, layout.numbering()[Bt.indices], Bt.indptr), (Bt.shape[0], layout.global_size)
         )

@@ -148,7 +148,7 @@ class Stiffness:
                 at = np.flatnonzero(blocks.any(axis=(1, 2, 3)))
                 Bt = self._coupling(stress[at])
                 G_Bt = blocks[at] @ Bt.reshape(len(at), *blocks.shape[1:3], size)
-                # Perfect plasticity can make the tangent singular, and a preconditioner must not be.
+                # Without hardening the tangent can be singular, and a preconditioner must not be.
                 K[at] -= (1 - 1e-11) * Bt.swapaxes(1, 2) @ G_Bt.reshape(Bt.shape)
             yield part, K
 

@@ -35,10 +35,14 @@ class Points:
     one_per_cell: bool = False
 
 
+def _kronecker(factors: Sequence[Array]) -> Array:
+    return functools.reduce(lambda f, g: np.kron(f, g).astype(float, copy=False), factors)
+
+
 def grid(axes: Sequence[Array], weights: Sequence[Array] | None = None) -> Points:
     """The tensor product of points on the axes."""
     coordinates = np.array(list(itertools.product(*axes)))
-    product = np.empty(0) if weights is None else functools.reduce(np.kron, weights)
+    product = np.empty(0) if weights is None else _kronecker(weights)
     return Points(coordinates, product, tuple(axes))
 
 
@@ -92,7 +96,7 @@ class Table:
     @functools.cached_property
     def dense(self) -> Array:
         """The table in full, shape (rows, points, functions)."""
-        return np.array([functools.reduce(np.kron, factors) for factors in self.factors])
+        return np.array([_kronecker(factors) for factors in self.factors])
 
     def __call__(self, coefficients: Array) -> Array:
         components, _, cells = coefficients.shape

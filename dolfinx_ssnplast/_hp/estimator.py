@@ -31,13 +31,12 @@ _GAP_WEIGHT = 0.01
 full weight it makes the estimate 5 to 37 times the error on the ring, and at this one 1 to 5."""
 
 
-def estimate(body: Body, solution: HpSolution, loads: Loads, sizes: Array) -> Array:
-    """eta_T^2 for every leaf, on every rank."""
+def estimate(body: Body, path: Array, solution: HpSolution, loads: Loads, sizes: Array) -> Array:
+    """eta_T^2 for every leaf, on every rank. `path` is that of the body's `State`."""
     blocks, medium, numbering = body.blocks, body.medium, solution.numbering
     jumps = _Jumps(numbering.forest, int(numbering.degrees.max()) + 1)
     inner, moduli = np.zeros((2, len(sizes)))
     reach = sizes / numbering.degrees
-    path = np.linalg.norm(solution.p[body.space.gauss_points()], axis=1)
     gains = body.radii.growth(path)[0]
     with shared_errors(body.comm):
         for batch, run in zip(body.space.batches, blocks.runs, strict=True):

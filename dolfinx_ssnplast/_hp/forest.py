@@ -51,7 +51,7 @@ class Forest:
     def __init__(self, roots: Roots, root: Indices, depth: Indices, corner: Indices) -> None:
         self.roots, self.root, self.depth, self.corner = roots, root, depth, corner
         self.dim, self.side = roots.dim, SIDE >> depth
-        keys, *frames = self._keys(corner, self.side)
+        keys, frames = self._keys(corner, self.side)
         known, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
         self.own = Entities(numbers.reshape(keys.shape), *frames)
         self.first_leaves: Indices = first // keys.shape[1]
@@ -59,7 +59,7 @@ class Forest:
         halves = corner // self.side[:, None] % 2
         self.child: Indices = halves @ 2 ** np.arange(self.dim)[::-1]
         parent_side = np.minimum(2 * self.side, SIDE)
-        keys, *frames = self._keys(corner - halves * self.side[:, None], parent_side)
+        keys, frames = self._keys(corner - halves * self.side[:, None], parent_side)
         found = np.searchsorted(known, keys).clip(max=len(known) - 1)
         self.parents = Entities(
             np.where((known[found] == keys) & (depth > 0)[:, None], found, -1), *frames
@@ -81,7 +81,7 @@ class Forest:
         return len(self.root)
 
     def refined(self, marked: Mask) -> tuple["Forest", Indices]:
-        """Split the marked leaves and any that the balance needs. Also says where each came from."""
+        """Split the marked leaves and any that balance needs, and say where each came from."""
         if not marked.any():
             return self, np.arange(len(self))
         extended = (entity_kinds(self.dim) == 1).any(axis=1)
@@ -124,12 +124,16 @@ class Forest:
 
     def _keys(
         self, corner: Indices, side: Indices
-    ) -> tuple[npt.NDArray[Any], Indices, Mask, Indices]:
+    ) -> tuple[npt.NDArray[Any], tuple[Indices, Mask, Indices]]:
         """An entity is known by its midpoint, but for a vertex at the midpoint of a larger one."""
         kinds = entity_kinds(self.dim)
         X = corner[:, None] + kinds * (side[:, None, None] // 2)
         entities, midpoints, flips, ranks = self.roots.canonical(self.root[:, None], X)
-        return _packed(2 * entities + (kinds != 1).all(axis=1), midpoints), midpoints, flips, ranks
+        return _packed(2 * entities + (kinds != 1).all(axis=1), midpoints), (
+            midpoints,
+            flips,
+            ranks,
+        )
 
 
 def _packed(number: Indices, coordinates: Indices) -> npt.NDArray[Any]:

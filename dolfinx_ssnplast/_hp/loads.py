@@ -88,7 +88,7 @@ class Face:
         return self.points(*gauss_line(count))
 
     def measure(self, cells: Cells, rule: Points, model: Model) -> tuple[Array, Array]:
-        """Outer unit normals, shape (gdim, points, cells), and the weights of a surface integral."""
+        """Outer unit normals, shape (gdim, points, cells), and weights for surface integrals."""
         inverse, determinant = adjugate(cells.jacobians(rule))
         normals = inverse[self.axis] * np.sign(determinant) * (2 * self.side - 1)
         area = np.linalg.norm(normals, axis=0)

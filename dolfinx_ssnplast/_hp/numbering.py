@@ -123,6 +123,6 @@ class Numbering:
     def set_from_cells(
         self, target: Array, degree: int, index: Indices, coefficients: Array
     ) -> None:
-        """Set the nodes, shape (nodes, k), from a function on leaves, shape (k, functions, leaves)."""
+        """Set nodes, shape (nodes, k), from coefficients of shape (k, functions, leaves)."""
         nodes, signs = self.nodes(degree, index)
         target[nodes[signs != 0]] = (signs[:, :, None] * coefficients.T)[signs != 0]

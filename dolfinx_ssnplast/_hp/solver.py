@@ -65,7 +65,8 @@ class HpSolver:
             outcome = body.step(body.rest(), load, supports[space.owned].ravel(), start)
             solution = HpSolution.gathered(space, outcome.state)
             energy, norm = _energy(body, outcome, solution, load)
-            indicators = np.sqrt(estimate(body, solution, self.loads, mesh.sizes)) / (norm or 1.0)
+            squares = estimate(body, outcome.state.path, solution, self.loads, mesh.sizes)
+        indicators = np.sqrt(squares) / (norm or 1.0)
         return Level(
             mesh,
             int((~fixed).sum()),

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import basix
 import numpy as np
+import numpy.typing as npt
 
 from .._arrays import Array, Indices, joined
 from .._discretization.bases import corner_offsets, lagrange_basis
@@ -59,7 +60,7 @@ def picture(
     cell: basix.CellType,
     patches: Sequence[Patch],
     medium: Medium,
-    cell_data: Mapping[str, Array],
+    cell_data: Mapping[str, npt.ArrayLike],
 ) -> Picture:
     """Sample a solution. `cell_data` is indexed by the numbers of the cells."""
     gdim, shapes = medium.model.gdim, field_shapes(medium.model)

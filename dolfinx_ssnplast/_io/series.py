@@ -5,9 +5,10 @@ import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import numpy.typing as npt
 from dolfinx.mesh import Mesh
 
-from .._arrays import Array, is_number
+from .._arrays import is_number
 from .._discretization.fields import Patch
 from .._discretization.medium import Medium
 from .._parallel import shared_errors
@@ -38,7 +39,7 @@ class TimeSeries:
         patches: Sequence[Patch],
         medium: Medium,
         t: float | None,
-        cell_data: Mapping[str, Array] | None = None,
+        cell_data: Mapping[str, npt.ArrayLike] | None = None,
     ) -> None:
         """Add a frame. Without a time, it comes one unit after the last."""
         if t is None:

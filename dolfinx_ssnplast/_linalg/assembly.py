@@ -22,16 +22,16 @@ class Assembler:
         kept: The owned unknowns that get a row and a column, if not all of them.
     """
 
-    def __init__(self, layout: Layout, pattern: Sequence[Indices], kept: Mask | None = None):
+    def __init__(
+        self, layout: Layout, pattern: Sequence[Indices], kept: Mask | None = None
+    ) -> None:
         self._layout = layout
         self._kept = np.ones(layout.size, dtype=bool) if kept is None else kept
         self._block = layout.block if kept is None else 1
         numbers = layout.numbering(kept)
         self._unit_rows = numbers[layout.fixed][self._kept[layout.fixed]]
         # PETSc passes over negative indices.
-        self._numbers = np.where(layout.ghosted(1.0 * layout.free()), numbers, -1).astype(
-            PETSc.IntType
-        )
+        self._numbers = np.where(layout.locally_free(), numbers, -1).astype(PETSc.IntType)
         self._matrix = self._preallocated(pattern) if layout.constraints is None else None
 
     def assemble(self, cells: CellMatrices) -> PETSc.Mat:

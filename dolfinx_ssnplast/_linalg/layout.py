@@ -54,6 +54,10 @@ class Layout:
         free[self.fixed] = False
         return free
 
+    def locally_free(self) -> Mask:
+        """Which local unknowns are not fixed."""
+        return self.ghosted(np.ones(self.size), free_only=True) != 0
+
     def numbering(self, kept: Mask | None = None) -> Indices:
         """Global numbers of the local unknowns, counting only those kept; the rest get -1."""
         kept = np.ones(self.size, dtype=bool) if kept is None else kept

@@ -46,7 +46,9 @@ def block_diagonal(comm: MPI.Intracomm, runs: Sequence[Array]) -> PETSc.Mat:
 class Product:
     """y = M x on arrays, for a PETSc matrix M or anything else that maps one Vec to another."""
 
-    def __init__(self, apply: Callable[[PETSc.Vec, PETSc.Vec], None], x: PETSc.Vec, y: PETSc.Vec):
+    def __init__(
+        self, apply: Callable[[PETSc.Vec, PETSc.Vec], None], x: PETSc.Vec, y: PETSc.Vec
+    ) -> None:
         self.apply, self._x, self._y = apply, x, y
 
     def __call__(self, x: Array) -> Array:
