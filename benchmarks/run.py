@@ -43,7 +43,7 @@ HARD = [
         Case(3, 12, 2),
     )
 ]
-CYCLES = [Case(2, 32, 4, steps=40), Case(2, 192, 1, steps=40), Case(3, 8, 2, steps=40)]
+CYCLES = [Case(2, 32, 4, steps=40), Case(2, 128, 1, steps=40), Case(3, 6, 2, steps=40)]
 
 
 def launch(
@@ -60,6 +60,7 @@ def launch(
         text=True,
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
         start_new_session=True,
     ) as process:
         try:
@@ -85,7 +86,10 @@ def warm(route: str, case: Case) -> None:
     if route == "ssnplast":  # Its kernels follow the solver that it picks, and so the size.
         timed(route, dataclasses.replace(case, steps=min(case.steps, 2)))
     elif route != "ngsolve":
-        timed(route, dataclasses.replace(case, n=2, steps=min(case.steps, 2)))
+        timed(
+            route,
+            dataclasses.replace(case, n=1 if case.degree > 8 else 2, steps=min(case.steps, 2)),
+        )
 
 
 def best(results: Iterable[Result | None]) -> Result:
@@ -100,6 +104,12 @@ def row(*cells: object) -> None:
     print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
+def likely_order(case: Case) -> list[str]:
+    if case.degree > 2 or (case.dim == 2 and case.degree > 1):
+        return ["ngsolve", "mumps", "gamg-sor", "gamg"]
+    return ["gamg-sor", "mumps", "gamg", "ngsolve"]
+
+
 def race(cases: list[Case], peers: list[str], repeats: int) -> None:
     header(
         "case", "unknowns", "ssnplast (s)", *peers, "gain", "Newton", "Krylov", "GB", "difference"
@@ -110,10 +120,10 @@ def race(cases: list[Case], peers: list[str], repeats: int) -> None:
         runs = {"ssnplast": [timed("ssnplast", case)]}
         start_up, limit = runs["ssnplast"][0]["wall"] - runs["ssnplast"][0]["seconds"], None
         # The likely winner goes first, so that the others can be stopped early.
-        for peer in sorted(peers, key=lambda peer: (peer == "ngsolve") != (case.degree > 2)):
+        for peer in sorted(peers, key=likely_order(case).index):
             if result := timed(peer, case, limit=limit):
                 runs[peer] = [result]
-                limit = min(limit or 1e9, 1.4 * result["seconds"] + 1.5 * start_up + 2)
+                limit = min(limit or 1e9, 1.25 * result["seconds"] + 1.5 * start_up + 2)
         fastest = min(runs.keys() - {"ssnplast"}, key=lambda peer: runs[peer][0]["seconds"])
         for _ in range(repeats - 1 if runs[fastest][0]["seconds"] < 30 else 0):
             for route in ("ssnplast", fastest):
@@ -178,7 +188,7 @@ def growth(repeats: int) -> None:
 
 def ranks(repeats: int) -> None:
     header("case", "1 rank (s)", "2 ranks (s)", "speed-up", "Newton / Krylov on 1, 2, 4, 8 ranks")
-    for case in (Case(2, 512, 1), Case(2, 128, 4), Case(3, 24, 2)):
+    for case in (Case(2, 512, 1), Case(3, 24, 2)):
         rounds = [[timed("ssnplast", case, ranks=n) for n in (1, 2)] for _ in range(repeats)]
         results = [
             *map(best, zip(*rounds, strict=True)),

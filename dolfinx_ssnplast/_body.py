@@ -62,7 +62,7 @@ class Outcome:
 
 
 class Body:
-    """A space and a material, with the solver for them. It holds no state of its own.
+    """A space and a material, with the solver for them. Callers hold the state.
 
     A step solves for the increments a of u and b of p, and for the new c. The supports move before
     it starts. As X and Y do not depend on a, that takes their increment inside the first linear
@@ -94,6 +94,7 @@ class Body:
             stiffness = self.comm.allreduce(min(shares, default=1.0), MPI.MIN)
             self._system = BlockSystem(blocks, load, jacobian.is_symmetric, stiffness)
             self._solver = Solver(self._system, self._law, newton=newton, **petsc)
+        self._elastic_step: tuple[Array, float] | None = None
         self._free_motions = self._count_free_motions()
         self._has_limit_load = anywhere(self.comm, not stiffness and self.radii.are_bounded)
         self._extent = space.extent() if self._has_limit_load else np.inf
@@ -117,6 +118,7 @@ class Body:
         blocks, fixed = self.blocks, self.space.layout.fixed
         with one_thread_per_rank(self.comm):
             u = self._pose(state, load, supports)
+            start = start or self._predictor()
             try:
                 solution = self._solver.solve((start.a, start.b, start.c) if start else None)
             except ConvergenceError as error:
@@ -125,6 +127,7 @@ class Body:
             solution.a[fixed] = 0.0
             self._refuse_collapse(solution, u - state.u)
             u, p, length = u + solution.a, state.p + solution.b, row_norms(solution.b)
+            self._remember_if_elastic(solution)
             forces, _, strain = blocks.internal_forces(u, p)
         dissipation = float(global_sum(self.comm, [length @ (blocks.D * self.radii.initial)])[0])
         new = State(u, p, solution.c, state.path + length, solution._tolerance)
@@ -173,6 +176,23 @@ class Body:
         origin = Unknowns(np.zeros_like(u), np.zeros_like(c), c)
         self._system.load = Load(l, m, origin, max(state.tolerance, noise))
         return u
+
+    def _remember_if_elastic(self, solution: Solution) -> None:
+        a = solution.a
+        energy, flow = global_sum(self.comm, [-a @ self._system.load.l, np.abs(solution.b).sum()])
+        if energy > 0 and not flow:
+            self._elastic_step = a, energy
+
+    def _predictor(self) -> Unknowns | None:
+        """The multiple of the last elastic step that suits this one best, in energy.
+
+        The first iteration of a step is elastic. Most histories scale one load, and then this
+        leaves its linear solve nothing to do.
+        """
+        if self._elastic_step is None:
+            return None
+        (a, energy), load = self._elastic_step, self._system.load
+        return replace(load.origin, a=a * (global_sum(self.comm, [-a @ load.l])[0] / energy))
 
     def _refuse_collapse(self, solution: Solution, moved: Array) -> None:
         """Strains outside the space of p stay elastic, so the discrete problem can have a solution

@@ -131,15 +131,17 @@ class Stiffness:
 
     def diagonal(self) -> Array:
         """That of A."""
-        integrals, E = self.integrals, self._symmetrizer
-        inverse = integrals.metric.inverse
-        acoustic = np.einsum("sij,stqc,tim->ijmqc", E, integrals.elasticity, E)
-        half = np.einsum("ijmqc,lmqc->ijlqc", acoustic, inverse)
-        density = np.einsum("kjqc,ijlqc->iklqc", inverse, half) * integrals.weights
+        density = np.einsum("ikilqc->iklqc", self._factors()) * self.integrals.weights
         return self._table.squared.adjoint(density.reshape(len(density), -1, *density.shape[3:]))
 
     def matrices(self) -> Iterator[tuple[slice, Array]]:
         G = None if self._is_elastic else self.integrals.G
+        is_uniform = (
+            self.integrals.metric.inverse.shape[2] == self.integrals.elasticity.shape[2] == 1
+        )
+        if G is None and is_uniform:
+            yield from self._uniform_matrices()
+            return
         for part, strain, stress in self._basis_responses():
             count, size = len(strain), strain.shape[-1]
             K = strain.reshape(count, -1, size).swapaxes(1, 2) @ stress.reshape(count, -1, size)
@@ -151,6 +153,26 @@ class Stiffness:
                 # Without hardening the tangent can be singular, and a preconditioner must not be.
                 K[at] -= (1 - 1e-11) * Bt.swapaxes(1, 2) @ G_Bt.reshape(Bt.shape)
             yield part, K
+
+    def _uniform_matrices(self) -> Iterator[tuple[slice, Array]]:
+        """Those of A where the integrand's factors do not vary in a cell: no quadrature is left."""
+        table, weights = self._table.dense, self.integrals.points.weights
+        reference = (table.swapaxes(1, 2) * weights)[:, None] @ table
+        factors = self._factors()[..., 0, :] * self.integrals.metric.volume[0]
+        gdim, (functions, count) = len(factors), self._batch.nodes.shape
+        step = max(_WORK_ENTRIES // (gdim * functions) ** 2, 1)
+        for start in range(0, count, step):
+            part = slice(start, start + step)
+            K = np.tensordot(factors[..., part], reference, ((1, 3), (0, 1)))
+            yield part, K.transpose(2, 0, 3, 1, 4).reshape(-1, gdim * functions, gdim * functions)
+
+    def _factors(self) -> Array:
+        """What multiplies dv_i/dX_k du_j/dX_l in A, shape (i, k, j, l, points, cells)."""
+        E, inverse = self._symmetrizer, self.integrals.metric.inverse
+        moduli = np.einsum("sim,stqc,tjn->imjnqc", E, self.integrals.elasticity, E)
+        return np.einsum(
+            "kmqc,imjlqc->ikjlqc", inverse, np.einsum("imjnqc,lnqc->imjlqc", moduli, inverse)
+        )
 
     def couplings(self) -> Iterator[tuple[slice, Array]]:
         """The cell matrices of B^T, shape (cells, n L, gdim * functions), a few at a time."""

@@ -3,6 +3,7 @@
  *     BLOCK, NODES    unknowns at a node, and nodes of a cell
  *     MODES           unknowns of an aggregate
  */
+#pragma GCC optimize("O3")
 #include <stdint.h>
 #include <string.h>
 

@@ -17,7 +17,7 @@ from .operator import Operator
 from .options import Options
 from .petsc import Action, Product, Shell, as_vec, factorize_with, set_up
 
-_FACTORIZED_UP_TO = {2: 20_000, 3: 3_000}
+_FACTORIZED_UP_TO = {2: 10_000, 3: 3_000}
 """Unknowns up to which the level of degree 1 is solved exactly, by dimension."""
 
 _ALGEBRAIC = {

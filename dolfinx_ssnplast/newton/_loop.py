@@ -47,7 +47,7 @@ class Loop:
         self._roughest = roughest
         self._comm, self._F, self._step, self._options = comm, F, step, options
         origin = F(load.origin)
-        self.last = origin if start is None else F(start)
+        self.last = origin if start is None or origin.norm < load.negligible else F(start)
         self._scale = origin.norm or self.last.norm or 1.0
         self._noise_limit = origin.noise + _WORST_ROUND_OFF * self._scale
         self.tolerance = load.negligible
