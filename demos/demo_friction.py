@@ -19,7 +19,6 @@ from petsc4py import PETSc
 
 from dolfinx_ssnplast import newton
 
-args = command_line(__doc__).parse_args()
 COMM = MPI.COMM_WORLD
 LMBDA, MU, FRICTION_BOUND = 1500.0, 1000.0, 4.0
 
@@ -130,6 +129,7 @@ def by_splitting(
 
 
 def main() -> None:
+    args = command_line(__doc__).parse_args()
     figure, (left, right) = panels(2, 5.4, 4.4)
     for dim, n in ((2, 4), (3, 2)) if args.small else ((2, 32), (3, 8)):
         say(f"{dim}D, L = {dim - 1}")
@@ -156,4 +156,5 @@ def main() -> None:
     save(figure, args.output / "friction.png")
 
 
-main()
+if __name__ == "__main__":
+    main()

@@ -195,8 +195,11 @@ class Body:
         return replace(load.origin, a=a * (global_sum(self.comm, [-a @ load.l])[0] / energy))
 
     def _refuse_collapse(self, solution: Solution, moved: Array) -> None:
-        """Strains outside the space of p stay elastic, so the discrete problem can have a solution
-        past the limit load. It is one that flows further than the body is wide."""
+        """Refuse a solution that flows further than the body is wide.
+
+        Strains outside the space of p stay elastic, so the discrete problem can have one past the
+        limit load.
+        """
         if not self._has_limit_load:
             return
         travel, imposed, flow = global_max(self.comm, solution.a, moved, solution.b)

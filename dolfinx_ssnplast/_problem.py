@@ -228,7 +228,8 @@ class PlasticityProblem:
         Args:
             path: Ends in ".pvd", or in ".bp" if DOLFINx has ADIOS2. A problem's first call starts
                 the series anew; after `load`, a ".pvd" series keeps its earlier times.
-            t: The time. The default is `time`, or else one unit after the last frame.
+            t: The time, which must not decrease. The default is `time`, or else one unit after
+                the last frame.
         """
         key = os.path.abspath(path)
         if key not in self._series:
@@ -250,6 +251,7 @@ class PlasticityProblem:
         like = self._store.snapshot()
         self._store.restore(load_checkpoint(path, self._mesh, self._identity(), like))
         self._is_restarted = True
+        self._series = {key: kept for key, kept in self._series.items() if key.endswith(".bp")}
 
     def _identity(self) -> dict[str, Any]:
         element = self._V.element.basix_element

@@ -93,8 +93,6 @@ class Store:
         return f.x.array.reshape(-1, f.function_space.dofmap.bs).take(self._nodes(f, index), axis=0)
 
     def _set(self, f: fem.Function, values: Array) -> None:
-        block = f.function_space.dofmap.bs
-        f.x.array.reshape(-1, block)[self._nodes(f, self._cells).ravel()] = values.reshape(
-            -1, block
-        )
+        block, nodes = f.function_space.dofmap.bs, self._nodes(f, self._cells).ravel()
+        f.x.array.reshape(-1, block)[nodes] = values.reshape(-1, block)
         f.x.scatter_forward()

@@ -116,7 +116,6 @@ def test_estimate_tracks_the_true_error_on_the_ring(strategy):
         miss = level.stress(r[:, None] * radial) - exact
         errors.append(np.sqrt(r @ (miss**2).sum(axis=(1, 2)) / (r @ (exact**2).sum(axis=(1, 2)))))
         ratios.append(level.estimate / errors[-1])
-    print("ratios", min(ratios), max(ratios), errors[0], errors[-1], len(errors))
     assert errors[-1] < errors[0] / 30
     assert max(ratios) < 5 * min(ratios)
     assert level.displacement([[2, 0]])[0, 0] == pytest.approx(2.9831067e-3, rel=1e-5)

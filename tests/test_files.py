@@ -113,6 +113,14 @@ def test_bp_series_holds_the_values(folder):
             assert all(row.tobytes() in data for row in frame[name][::7])
 
 
+def test_time_that_runs_backwards_loses_no_frame(folder):
+    problem = square().problem
+    problem.write(folder / "run.pvd", 2.0)
+    with pytest.raises(ValueError, match="must not decrease"):
+        problem.write(folder / "run.pvd", 1.0)
+    assert list(read_series(folder / "run.pvd")) == [2.0]
+
+
 def test_unknown_suffix(folder):
     with pytest.raises(ValueError, match=r"\.pvd or \.bp"):
         square().problem.write(folder / "run.xdmf")

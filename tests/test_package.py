@@ -14,7 +14,7 @@ pytestmark = pytest.mark.serial
 
 # From the bottom up. A module imports from its own layer and from those before it.
 LAYERS = [
-    {"_environment", "_arrays", "_parallel"},
+    {"_environment", "_arrays", "_parallel", "_jit"},
     {"_linalg"},
     {"newton", "_hardening", "_material", "_discretization"},
     {"_io", "_body", "_validation"},

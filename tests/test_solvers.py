@@ -2,11 +2,14 @@
 
 import numpy as np
 import pytest
-from bodies import PAPER, WORLD, box, distorted, largest, square
+from bodies import PAPER, WORLD, box, distorted, largest, space, square
 from petsc4py import PETSc
 
 import dolfinx_ssnplast as ssn
-from dolfinx_ssnplast._linalg import krylov
+from dolfinx_ssnplast._discretization.space import Space
+from dolfinx_ssnplast._linalg import krylov, multigrid
+from dolfinx_ssnplast._linalg.aggregation import Aggregation
+from dolfinx_ssnplast._linalg.petsc import product
 
 serial = pytest.mark.serial
 LU = {"ksp_type": "preonly", "pc_type": "lu"}
@@ -50,6 +53,33 @@ def test_multigrid_serves_large_problems_and_agrees_with_lu(cell, n, degree, bui
     assert largest(default.problem.u.x.array - u) < 1e-8 * largest(u)
 
 
+@pytest.mark.parametrize(("n", "degree"), [(1, 4), (2, 2), (16, 1)])
+def test_multigrid_works_with_tiny_and_empty_shares(n, degree, monkeypatch, built):
+    direct = square(n, degree)
+    direct.solve()
+    built.clear()
+    monkeypatch.setattr(Space, "direct_up_to", {2: 0})
+    monkeypatch.setattr(multigrid, "_EXACT_UP_TO", {2: 6})
+    forced = square(n, degree)
+    forced.solve()
+    assert built[0] == "Multigrid"
+    assert forced.work() == pytest.approx(direct.work(), rel=1e-9)
+
+
+@pytest.mark.parametrize(("cell", "n"), [("triangle", 12), ("hexahedron", 5)])
+def test_aggregation_is_a_galerkin_projection_that_keeps_rigid_motions(cell, n, folder):
+    V = space(distorted(box(cell, n), 0.3 / n), 1)
+    problem = ssn.PlasticityProblem(V, PAPER, model={2: "2d", 3: "3d"}[V.mesh.geometry.dim])
+    operator, modes = problem._body.blocks._tangent.operator, problem._space.rigid_modes()
+    aggregation = Aggregation(operator, modes, folder)
+    P, Pt = (product(aggregation.transfer, transposed) for transposed in (False, True))
+    for fine, coarse in zip(modes, aggregation.modes, strict=True):
+        assert largest(P(coarse) - fine) < 1e-13
+    x = np.random.default_rng(WORLD.rank).normal(size=aggregation.modes.shape[1])
+    expected = Pt(operator(P(x)))
+    assert largest(product(aggregation.assemble())(x) - expected) < 1e-8 * largest(expected)
+
+
 def test_small_problems_are_factorized(built):
     square(8, 2).solve()
     assert set(built) == {"Factorization"}
@@ -75,22 +105,19 @@ def test_load_steps_reuse_the_preconditioner(built):
 
 
 @pytest.mark.parametrize(
-    "options",
+    ("options", "fewest", "most"),
     [
-        LU,
-        {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
-        {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8},
-        {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_gmres_restart": 200},
-        {"ksp_type": "minres"},
+        (LU, 1, 1),
+        ({"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}, 1, 1),
+        ({"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8}, 10, 60),
+        ({"ksp_type": "gmres", "pc_type": "jacobi", "ksp_gmres_restart": 200}, 61, 400),
+        ({"ksp_type": "minres"}, 1, 3),
     ],
 )
-def test_chosen_solvers_give_the_reference_value(options):
+def test_chosen_solvers_give_the_reference_value(options, fewest, most):
     case = square(8, 2, petsc_options=options)
-    report = case.solve()
+    assert fewest <= max(case.solve().krylov_iterations) <= most
     assert case.work() == pytest.approx(0.171902160861, rel=1e-9)
-    assert (max(report.krylov_iterations) > 20) == (options.get("pc_type") == "jacobi") or (
-        options["pc_type"] == "gamg"
-    )
 
 
 def test_snes_options_take_effect_and_leave_the_database_clean(folder):

@@ -107,10 +107,8 @@ class CellBlocks:
         return self.space.layout.reduce(sums, free_only=True)
 
     def times_Bt(self, a: Array) -> Array:
-        values, result = (
-            self.space.layout.expand(a, free_only=True),
-            np.empty((len(self.D), self.L)),
-        )
+        values = self.space.layout.expand(a, free_only=True)
+        result = np.empty((len(self.D), self.L))
         for kernel, run in zip(self.kernels, self.runs, strict=True):
             kernel.action(values, moments=result[run])
         return result

@@ -115,10 +115,8 @@ def check_cells(cells: Cells, points: Points, model: Model) -> None:
         raise ValueError("The mesh has coordinates that are NaN or infinite.")
     probes = [_origin(model.gdim)] * 2 if cells.are_affine else [points, cells.basis.nodes]
     inside, at_nodes = (adjugate(cells.jacobians(probe))[1] for probe in probes)
-    scale = (
-        np.sign(inside.sum(axis=0))
-        / np.abs(cells.offsets).max(axis=(0, 1)).clip(1e-100) ** model.gdim
-    )
+    size = np.abs(cells.offsets).max(axis=(0, 1)).clip(1e-100)
+    scale = np.sign(inside.sum(axis=0)) / size**model.gdim
     is_bad = ((inside * scale).min(axis=0) <= 1e-13) | ((at_nodes * scale).min(axis=0) < -1e-10)
     if is_bad.any():
         raise ValueError(_inverted(cells.anchors[:, is_bad.argmax()]))

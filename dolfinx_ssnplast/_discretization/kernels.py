@@ -57,6 +57,11 @@ class Integrals:
         """w, shape (points, cells)."""
         return self.points.weights[:, None] * self.metric.volume
 
+    @property
+    def are_uniform(self) -> bool:
+        """Whether neither the metric nor the elasticity varies within a cell."""
+        return self.metric.inverse.shape[2] == self.elasticity.shape[2] == 1
+
     def moments(self, weighted: Array) -> Array:
         """(f, phi_i) from w f of shape (k, points, cells), to shape (cells * n, k)."""
         return self.phi.adjoint(weighted[:, None]).T.reshape(-1, len(weighted))
@@ -136,10 +141,7 @@ class Stiffness:
 
     def matrices(self) -> Iterator[tuple[slice, Array]]:
         G = None if self._is_elastic else self.integrals.G
-        is_uniform = (
-            self.integrals.metric.inverse.shape[2] == self.integrals.elasticity.shape[2] == 1
-        )
-        if G is None and is_uniform:
+        if G is None and self.integrals.are_uniform:
             yield from self._uniform_matrices()
             return
         for part, strain, stress in self._basis_responses():
@@ -170,9 +172,8 @@ class Stiffness:
         """What multiplies dv_i/dX_k du_j/dX_l in A, shape (i, k, j, l, points, cells)."""
         E, inverse = self._symmetrizer, self.integrals.metric.inverse
         moduli = np.einsum("sim,stqc,tjn->imjnqc", E, self.integrals.elasticity, E)
-        return np.einsum(
-            "kmqc,imjlqc->ikjlqc", inverse, np.einsum("imjnqc,lnqc->imjlqc", moduli, inverse)
-        )
+        half = np.einsum("imjnqc,lnqc->imjlqc", moduli, inverse)
+        return np.einsum("kmqc,imjlqc->ikjlqc", inverse, half)
 
     def couplings(self) -> Iterator[tuple[slice, Array]]:
         """The cell matrices of B^T, shape (cells, n L, gdim * functions), a few at a time."""

@@ -15,6 +15,8 @@ from .tables import TENSOR_CELLS, Points
 _REACH = 1e-3
 """How far outside the reference cell a point may lie, as it does on a curved boundary."""
 _NEWTON_STEPS = 12
+_CONVERGED = 1e-8
+"""Convergence is quadratic, so a step this short leaves an error of round-off."""
 
 
 def locate(mesh: Mesh, points: npt.ArrayLike) -> tuple[int, Indices, Indices, Array]:
@@ -81,12 +83,10 @@ def _pull_back(cells: Cells, x: Array) -> tuple[Array, Array]:
             miss = x[moving].T - some.positions(at)[:, 0]
             step = np.nan_to_num(np.einsum("kjc,jc->ck", inverse / determinant, miss), nan=1.0)
             X[moving], error[moving] = (before + step).clip(-0.5, 1.5), row_norms(step)
-            # Convergence is quadratic, so a step this short leaves an error of round-off.
-            moving = moving[
-                (error[moving] > 1e-8) & ((X[moving] > -0.5) & (X[moving] < 1.5)).any(axis=1)
-            ]
+            is_near = (np.abs(X - 0.5) < 1).any(axis=1)
+            moving = np.flatnonzero((error > _CONVERGED) & is_near)
             if not len(moving):
                 break
         beyond = X.max(axis=1) if cells.basis.cell in TENSOR_CELLS else X.sum(axis=1)
         outside = np.maximum(-X.min(axis=1), beyond - 1).clip(0)
-        return X, outside + error * (error > 1e-8)
+        return X, outside + error * (error > _CONVERGED)

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from .._arrays import Array, Indices, joined
 from .._linalg.layout import Layout
 from .._linalg.petsc import as_mat
-from .._parallel import global_sum, lasting_comm
+from .._parallel import global_max, global_sum, lasting_comm
 from .bases import Basis, lagrange_basis, node_order
 from .geometry import Cells, mesh_cells, owned_cells
 
@@ -88,16 +88,13 @@ class Space(ABC):
         return coarse, transfer
 
     def extent(self) -> float:
-        """The longest side of the body's bounding box."""
+        """About the longest side of the body's bounding box."""
         gdim, comm = self.layout.block, self.layout.comm
-        nodes = (
-            (b.cells.anchors[:, None] + b.cells.offsets).reshape(gdim, -1).T for b in self.batches
-        )
-        x = joined(nodes, gdim)
-        highs, lows = np.max(
-            comm.allgather([(s * x).max(axis=0, initial=-np.inf) for s in (1, -1)]), 0
-        )
-        return float((highs + lows).max())
+        x = joined((batch.cells.anchors.T for batch in self.batches), gdim)
+        high = np.max(comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
+        low = np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
+        (cell,) = global_max(comm, [np.abs(batch.cells.offsets).max() for batch in self.batches])
+        return float((high - low).max()) + cell
 
     def rigid_modes(self) -> Array:
         """The translations, then the rotations, all of size 1, shape (modes, owned unknowns)."""

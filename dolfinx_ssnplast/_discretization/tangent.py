@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from .._arrays import Array
-from .._linalg.krylov import AdaptiveSolver, AssembledSolver, wants_matrix
+from .._linalg.assembled import AssembledSolver, wants_matrix
+from .._linalg.krylov import AdaptiveSolver
 from .._linalg.multigrid import Hierarchy, Multigrid, attach_modes
 from .._linalg.operator import Operator
 from .._linalg.options import Options

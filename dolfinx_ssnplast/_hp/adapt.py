@@ -23,8 +23,10 @@ from .solution import RootCoefficients
 from .solver import HpSolver
 from .strategies import STRATEGIES, Strategy, bulk
 
-MOST_DOFS = 5_000_000
-"""Every rank holds the forest and the solution, which take about 1 kB for each unknown."""
+_MOST_DOFS = 5_000_000
+"""Every rank holds the forest and the solution, so more ranks do not raise this limit."""
+_SOLVER_NOISE = 1e-7
+"""An estimate that the tolerance of the solver and round-off can account for."""
 
 
 def adapt(
@@ -70,9 +72,9 @@ def adapt(
     hp_mesh = mesh if isinstance(mesh, HpMesh) else HpMesh(mesh)
     if not isinstance(strategy, str) or strategy not in STRATEGIES:
         raise ValueError(f"strategy must be one of {list(STRATEGIES)}, not {strategy!r}.")
-    if not (is_number(max_dofs) and 0 < max_dofs <= MOST_DOFS):
+    if not (is_number(max_dofs) and 0 < max_dofs <= _MOST_DOFS):
         raise ValueError(
-            f"max_dofs must be from 1 to the limit of {MOST_DOFS:,}, not {max_dofs!r}."
+            f"max_dofs must be from 1 to the limit of {_MOST_DOFS:,}, not {max_dofs!r}."
         )
     if not (is_number(tol) and tol >= 0):
         raise ValueError(f"tol must be zero or a positive number, not {tol!r}.")
@@ -112,10 +114,6 @@ def adapt(
     return levels(hp_mesh, numbering)
 
 
-_SOLVER_NOISE = 1e-7
-"""An estimate that the tolerance of the solver and round-off can account for."""
-
-
 def _next_mesh(
     level: Level, solver: HpSolver, strategy: Strategy, fraction: float, max_dofs: int
 ) -> tuple[HpMesh, Numbering, Indices, bool] | None:
@@ -128,9 +126,9 @@ def _next_mesh(
     possible = np.flatnonzero(raising | splitting)
     if not len(possible):
         return None
-    marked = (
-        possible if strategy.is_uniform else possible[bulk(level.indicators[possible], fraction)]
-    )
+    marked = possible
+    if not strategy.is_uniform:
+        marked = possible[bulk(level.indicators[possible], fraction)]
 
     def attempt(count: int) -> tuple[HpMesh, Numbering, Indices]:
         chosen = np.isin(np.arange(len(mesh)), marked[:count])

@@ -47,10 +47,8 @@ def estimate(body: Body, path: Array, solution: HpSolution, loads: Loads, sizes:
             force = _divergence(patch, medium, metric, rule, stress)
             if loads.body_force is not None:
                 force += loads.body_force(batch.cells.positions(rule))
-            radius = medium.sample("yield_radius", batch.cells, rule)
-            radius = radius + patch.interpolated(gains[run].reshape(len(index), -1, 1).T, rule)[
-                0
-            ].clip(0)
+            gain = patch.interpolated(gains[run].reshape(len(index), -1, 1).T, rule)[0]
+            radius = medium.sample("yield_radius", batch.cells, rule) + gain.clip(0)
             multiplier = patch.interpolated(solution.at_gauss(solution.c, index), rule)
             density = reach[index] ** 2 * _squared(force) / k
             density += _plastic_terms(patch, medium, rule, stress, multiplier, radius, k)
@@ -135,9 +133,8 @@ class _Jumps:
                 traction *= ~held[:, None]
             values = np.concatenate([traction, weights[None]]).transpose(2, 0, 1)
             values = values.reshape(len(cells), *self._sums.shape[1:])
-            np.add.at(
-                self._sums, self._numbers[cells.index, f], self._oriented(values, cells.index, face)
-            )
+            values = self._oriented(values, cells.index, face)
+            np.add.at(self._sums, self._numbers[cells.index, f], values)
 
     def _oriented(self, values: Array, index: Indices, face: Face) -> Array:
         own, along = self._forest.own, np.arange(face.dim) != face.axis
@@ -153,10 +150,8 @@ class _Jumps:
         forest, sums = self._forest, global_sum(self._forest.roots.comm, self._sums)
         leaf, f = np.nonzero(forest.masters[:, self._entities] >= 0)
         entity = np.array(self._entities)[f]
-        small, large = (
-            self._numbers[leaf, f],
-            np.searchsorted(self._known, forest.masters[leaf, entity]),
-        )
+        small = self._numbers[leaf, f]
+        large = np.searchsorted(self._known, forest.masters[leaf, entity])
         # Both faces have one frame. The small one's midpoint is off centre along its axes only.
         shift = forest.own.midpoints[leaf, entity] - forest.parents.midpoints[leaf, entity]
         is_upper = shift[shift != 0].reshape(len(leaf), forest.dim - 1) > 0

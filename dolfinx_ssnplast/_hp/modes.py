@@ -28,9 +28,8 @@ def legendre(degree: int, x: Array) -> Array:
 def line(degree: int, x: Array) -> Array:
     """Values and derivatives, shape (2, points, degree + 1)."""
     P, k = legendre(degree, x), np.arange(1, degree)
-    integrals = (P[:, 2:] / np.sqrt(2 * k + 3) - P[:, :-2] / np.sqrt(2 * k - 1)) / np.sqrt(
-        8 * k + 4
-    )
+    differences = P[:, 2:] / np.sqrt(2 * k + 3) - P[:, :-2] / np.sqrt(2 * k - 1)
+    integrals = differences / np.sqrt(8 * k + 4)
     ones = np.ones_like(x)
     return np.array([np.c_[1 - x, integrals, x], np.c_[-ones, P[:, 1:-1], ones]])
 

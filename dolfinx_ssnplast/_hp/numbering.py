@@ -100,9 +100,8 @@ class Numbering:
     def _hanging(self, degree: int, index: Indices) -> Iterator[tuple[Indices, Indices, Array]]:
         """On a hanging entity, a leaf has what is left there of the functions of its parent."""
         forest = self.forest
-        is_hanging = (
-            forest.masters[index][:, entity_index(mode_indices(forest.dim, degree)[0])] >= 0
-        )
+        entities = entity_index(mode_indices(forest.dim, degree)[0])
+        is_hanging = forest.masters[index][:, entities] >= 0
         for child, halves in enumerate(corner_offsets(forest.dim)):
             chosen = is_hanging.any(axis=1) & (forest.child[index] == child)
             if not chosen.any():

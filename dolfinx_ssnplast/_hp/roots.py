@@ -58,9 +58,8 @@ class Roots:
         anchors, offsets = self.replicated(mine.anchors), self.replicated(mine.offsets)
         self.cells = Cells(np.arange(len(self._order)), mine.basis, anchors, offsets)
         # basix numbers the vertices with the first axis running fastest.
-        nodes = mesh.geometry.dofmaps[0][self._owned][
-            :, corner_offsets(self.dim) @ 2 ** np.arange(self.dim)
-        ]
+        corners = corner_offsets(self.dim) @ 2 ** np.arange(self.dim)
+        nodes = mesh.geometry.dofmaps[0][self._owned][:, corners]
         vertices = self.replicated(np.asarray(mesh.geometry.input_global_indices)[nodes].T).T
         self.entities, self.flips, self.ranks = _frames(vertices, self.dim)
 
@@ -89,11 +88,10 @@ class Roots:
         # Differences of positions would lose the digits of a tiny cell. Integrals of J do not.
         offsets = np.zeros(parents.offsets.shape)
         points, weights = gauss_line((self.dim * parents.basis.degree + 1) // 2)
-        for (a, node), (t, weight) in itertools.product(
-            enumerate(nodes), zip(points, weights, strict=True)
-        ):
-            J = parents.jacobians(Points(corner + t * np.outer(side, node), one_per_cell=True))
-            offsets[:, a] += weight * side * np.einsum("ikc,k->ic", J[:, :, 0], node)
+        for a, node in enumerate(nodes):
+            for t, weight in zip(points, weights, strict=True):
+                J = parents.jacobians(Points(corner + t * np.outer(side, node), one_per_cell=True))
+                offsets[:, a] += weight * side * np.einsum("ikc,k->ic", J[:, :, 0], node)
         return Cells(index, parents.basis, anchors, offsets)
 
     def tagged_faces(self, tags: MeshTags) -> Indices:
@@ -104,9 +102,8 @@ class Roots:
         centres = basix.geometry(cell)[basix.topology(cell)[-2]].mean(axis=1)
         faces, rows = entity_index(np.rint(2 * centres).astype(int)), []
         for tag in np.unique(tags.values):
-            cells, local = np.nonzero(
-                np.isin(facets[self._owned], tags.indices[tags.values == tag])
-            )
+            is_tagged = np.isin(facets[self._owned], tags.indices[tags.values == tag])
+            cells, local = np.nonzero(is_tagged)
             rows.append(np.c_[self.of_owned[cells], faces[local], np.full(len(cells), tag)])
         return np.concatenate(self.comm.allgather(joined(rows, 3, dtype=int)))
 

@@ -31,9 +31,8 @@ class RootCoefficients:
         self._coefficients = {}
         for name, value in values.items():
             mine = self._stand_in.coefficients(name, owned_cells(roots.mesh))
-            self._coefficients[name] = (
-                roots.replicated(mine) if known_value(value) is None else mine
-            )
+            is_field = known_value(value) is None
+            self._coefficients[name] = roots.replicated(mine) if is_field else mine
 
     def __call__(self, forest: Forest, name: str, cells: Cells, points: Points) -> Array:
         """With the forest given, this is a `Sampler`."""
@@ -98,13 +97,10 @@ class HpSolution:
         p, c = np.zeros((2, (numbering.degrees**forest.dim).sum(), self.p.shape[1]))
         for k, (before, after, which) in enumerate(kinds.tolist()):
             index = np.flatnonzero(kind.ravel() == k)
-            halves = (
-                [None] * forest.dim if which < 0 else corner_offsets(forest.dim)[which].tolist()
-            )
+            halves = corner_offsets(forest.dim)[which] if which >= 0 else [None] * forest.dim
             factors = [restriction(before, after, half) for half in halves]
-            numbering.set_from_cells(
-                u, after, index, kronecker_times(factors, self.patch(origin[index]).u)
-            )
+            coefficients = kronecker_times(factors, self.patch(origin[index]).u)
+            numbering.set_from_cells(u, after, index, coefficients)
             x = gauss_line(after)[0]
             points = grid([x if half is None else (x + half) / 2 for half in halves])
             table = plastic_basis(forest.cells.basis.cell, before).table(points)

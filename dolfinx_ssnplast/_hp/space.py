@@ -36,15 +36,12 @@ class HpSpace(Space):
         self.numbering = numbering
         self._leaves: slice = like._leaves if like else _stretch(comm, numbering.first_rows)
         first, last = self._leaves.start, self._leaves.stop
-        groups: Sequence[Indices] = (
-            [batch.cells.index for batch in like.batches]
-            if like
-            else [
-                part
-                for degree, index in by_degree(degrees, np.arange(first, last))
-                for part in in_batches(index, hierarchical_basis(cell, degree))
-            ]
-        )
+        if like:
+            groups = [batch.cells.index for batch in like.batches]
+        else:
+            groups = []
+            for degree, index in by_degree(degrees, np.arange(first, last)):
+                groups += in_batches(index, hierarchical_basis(cell, degree))
         batches, top = [], numbering.first_rows[first]
         for index in groups:
             degree = int(degrees[index[0]])

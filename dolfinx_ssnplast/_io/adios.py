@@ -35,17 +35,11 @@ class BpWriter:
         self.times: list[float] = []
 
     def write(self, picture: Picture, t: float) -> None:
-        if self.times and t <= self.times[-1]:
-            raise ValueError(
-                f"The times of a .bp series must increase: {t} follows {self.times[-1]}."
-            )
         if not self._functions:
             self._open(picture)
         for name, f in self._functions.items():
-            values = picture.point_data[name]
-            f.x.array.reshape(-1, values.shape[1])[f.function_space.dofmap.list] = values[
-                self._rows
-            ]
+            values, nodes = picture.point_data[name], f.function_space.dofmap.list
+            f.x.array.reshape(-1, values.shape[1])[nodes] = values[self._rows]
         self._writer.write(t)
         self.times.append(t)
 

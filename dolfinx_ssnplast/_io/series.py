@@ -33,6 +33,7 @@ class TimeSeries:
         if file.suffix not in _WRITERS:
             raise ValueError(f"path must end in {' or '.join(_WRITERS)}, but is {file.name}.")
         self._mesh, self._writer = mesh, _WRITERS[file.suffix](mesh.comm, file, resumes)
+        self._latest = -math.inf
 
     def write(
         self,
@@ -46,6 +47,10 @@ class TimeSeries:
             t = self._writer.times[-1] + 1 if self._writer.times else 0.0
         if not (is_number(t) and math.isfinite(t)):
             raise ValueError(f"t must be a finite number, not {t!r}.")
+        # The first frame after a restart may go back in time, and supersedes the later ones.
+        if t < self._latest:
+            raise ValueError(f"t must not decrease within a series: {t} follows {self._latest}.")
         with shared_errors(self._mesh.comm):
             frame = picture(self._mesh.basix_cell(), patches, medium, cell_data or {})
         self._writer.write(frame, float(t))
+        self._latest = t

@@ -44,7 +44,7 @@ class PvdWriter:
         self.times: list[float] = comm.bcast(times)
 
     def write(self, picture: Picture, t: float) -> None:
-        """Add a frame. It replaces any at or after its time, which a restart has superseded."""
+        """Add a frame. It replaces any at or after its time."""
         comm, times = self._comm, [time for time in self.times if time < t]
         index = self._path.parent / self._frame(len(times))
         pieces = [index.with_name(f"{index.stem}_{rank}.vtu") for rank in range(comm.size)]

@@ -17,6 +17,7 @@ from petsc4py import PETSc
 from .._arrays import Array, Indices, joined
 from .._jit import libraries, specialized
 from .._parallel import first_index
+from .layout import Layout
 from .operator import Operator
 from .petsc import as_mat
 
@@ -40,63 +41,31 @@ class Aggregation:
     """
 
     def __init__(self, operator: Operator, modes: Array, cache: Path) -> None:
-        self._operator, layout, count = operator, operator.layout, len(modes)
+        self._operator, layout = operator, operator.layout
         comm, block = layout.comm, layout.block
-        self._nodes = [np.ascontiguousarray(cells.dofs[0].T // block) for cells in operator.batches]
-        corners = max(comm.allgather(max((nodes.shape[1] for nodes in self._nodes), default=1)))
-        source = specialized(Path(__file__), BLOCK=block, NODES=corners, MODES=count)
+        self._nodes = [(cells.dofs[0].T // block).copy() for cells in operator.batches]
+        corners = max(comm.allgather(self._nodes[0].shape[1] if self._nodes else 1))
+        source = specialized(Path(__file__), BLOCK=block, NODES=corners, MODES=len(modes))
         self._library = libraries(comm, [source], cache)[source]
-        cells = _incidence(
-            joined(self._nodes, corners, dtype=np.int32), layout.expanded_size // block
-        )
+        nodes = joined(self._nodes, corners, dtype=np.int32)
+        cells = _incidence(nodes, layout.expanded_size // block)
 
         indicators, members = self._indicators(cells)
-        self._owned, self._start = members.shape[1], first_index(comm, members.shape[1])
-        total = comm.allreduce(self._owned)
-        motions = modes.T.reshape(-1, block, count)
-        # Each aggregate turns about its own centre.
-        centres = (members.T @ motions.reshape(len(motions), block * count)).reshape(
-            -1, block, count
-        )
-        centres /= members.sum(axis=0)[:, None, None]
-        centres[:, :, :block] = 0.0
-        self.modes: Array = (
-            (np.eye(count) + np.pad(centres, [(0, 0), (0, count - block), (0, 0)]))
-            .reshape(-1, count)
-            .T
-        )
-        node = np.arange(len(motions)).repeat(np.diff(indicators.indptr))
-        blocks = motions.take(node, axis=0) - centres.take(indicators.indices, axis=0)
-        blocks *= (layout.free().reshape(-1, block).take(node, axis=0) * indicators.data[:, None])[
-            :, :, None
-        ]
-        shape = (layout.size, total * count)
-        P = sp.bsr_array((blocks, indicators.indices + self._start, indicators.indptr), shape)
+        P, self.modes = _prolongation(layout, indicators, members, modes)
         rows = P.tocsr()
         rows.eliminate_zeros()
-        self.transfer = as_mat(comm, rows, self._owned * count)
+        self.transfer = as_mat(comm, rows, self.modes.shape[1])
 
         self._P, self._numbers = self._on_cells(P)
-        reach = cells @ _pattern(self._P)
-        reach.sort_indices()
-        self._reach, self._pattern = (
-            reach,
-            sp.csr_array(reach.T @ reach + sp.eye_array(reach.shape[1])),
-        )
+        self._reach = cells @ _pattern(self._P)
+        self._pattern = sp.csr_array(self._reach.T @ self._reach + sp.eye_array(len(self._numbers)))
+        self._reach.sort_indices()
         self._pattern.sort_indices()
-        self._matrix = PETSc.Mat().create(comm)
-        self._matrix.setSizes(((self._owned * count, None),) * 2, bsize=count)
-        self._matrix.setType("aij")
-        lengths = np.diff(self._pattern.indptr)[np.searchsorted(self._numbers, self._start) :][
-            : self._owned
-        ]
-        near = (
-            np.minimum(count * (lengths + 4), self._owned * count)
-            .repeat(count)
-            .astype(PETSc.IntType)
-        )
-        self._matrix.setBlockSize(1)
-        self._matrix.setPreallocationNNZ((near, near) if self._owned else (0, 0))
+        # A row on the edge of a rank's part gets entries from its neighbours too.
+        longest = max(comm.allgather(np.diff(self._pattern.indptr).max(initial=0)))
+        count, size = self.modes.shape
+        room = min(int(longest) * count, size)
+        self._matrix = PETSc.Mat().createAIJ(((size, None),) * 2, nnz=(room, room), comm=comm)
         self._matrix.setBlockSize(count)
         self._matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
 
@@ -113,14 +82,10 @@ class Aggregation:
         matrix = self._matrix
         if matrix.assembled:
             matrix.zeroEntries()
-        rows, columns = (
-            self._numbers.repeat(np.diff(pattern.indptr)),
-            self._numbers[pattern.indices],
-        )
+        rows = self._numbers.repeat(np.diff(pattern.indptr))[:, None]
+        columns = self._numbers[pattern.indices][:, None]
         if len(rows):
-            matrix.setValuesBlockedRCV(
-                rows[:, None], columns[:, None], blocks.reshape(len(rows), -1), addv=True
-            )
+            matrix.setValuesBlockedRCV(rows, columns, blocks.reshape(len(rows), -1), addv=True)
         matrix.assemble()
         diagonal = matrix.getDiagonal()
         diagonal.array[:] = np.where(diagonal.array > 0, (1 + _SHIFT) * diagonal.array, 1.0)
@@ -141,13 +106,11 @@ class Aggregation:
         graph.data *= is_free[graph.indices] * is_free.repeat(np.diff(graph.indptr))
         graph.eliminate_zeros()
         aggregate = np.full(len(is_free), -1, dtype=np.int32)
-        count = self._library.aggregate_nodes(
-            len(aggregate), *map(_pointer, (graph.indptr, graph.indices, aggregate))
-        )
+        arrays = graph.indptr, graph.indices, aggregate
+        count = self._library.aggregate_nodes(len(aggregate), *map(_pointer, arrays))
         inside = np.flatnonzero(aggregate >= 0)
-        members = sp.csr_array(
-            (np.ones(len(inside)), (inside, aggregate[inside])), (len(aggregate), count)
-        )
+        shape = len(aggregate), count
+        members = sp.csr_array((np.ones(len(inside)), (inside, aggregate[inside])), shape)
         spread = sp.diags_array(_SMOOTHING / totals.clip(1e-300)) @ (graph @ members)
         return sp.csr_array((1 - _SMOOTHING) * members + spread), members
 
@@ -158,13 +121,11 @@ class Aggregation:
         wanted = PETSc.IS().createGeneral(ghosts, PETSc.COMM_SELF)
         columns = PETSc.IS().createStride(P.shape[1], 0, 1, PETSc.COMM_SELF)
         (fetched,) = self.transfer.createSubMatrices([wanted], [columns])
-        theirs = sp.csr_array(fetched.getValuesCSR()[::-1], (len(ghosts), P.shape[1])).tobsr(
-            (block, count)
-        )
+        rows = sp.csr_array(fetched.getValuesCSR()[::-1], (len(ghosts), P.shape[1]))
+        theirs = rows.tobsr((block, count))
         starts = np.r_[P.indptr, P.indptr[-1] + theirs.indptr[1:]]
-        numbers = np.union1d(self._start + np.arange(self._owned), theirs.indices).astype(
-            PETSc.IntType
-        )
+        mine = np.arange(*self.transfer.getOwnershipRangeColumn(), count) // count
+        numbers = np.union1d(mine, theirs.indices).astype(PETSc.IntType)
         local = np.searchsorted(numbers, np.r_[P.indices, theirs.indices])
         shape = (layout.size + len(ghosts), len(numbers) * count)
         P = sp.bsr_array((np.concatenate([P.data, theirs.data]), local, starts), shape)
@@ -172,6 +133,28 @@ class Aggregation:
             P = (layout.constraints @ P.tocsr()).tobsr((block, count))
         P.indices, P.indptr = P.indices.astype(np.int32), P.indptr.astype(np.int32)
         return P, numbers
+
+
+def _prolongation(
+    layout: Layout, indicators: sp.csr_array, members: sp.csr_array, modes: Array
+) -> tuple[sp.bsr_array, Array]:
+    """The coarse functions on the owned nodes, by global numbers, and the modes in their terms."""
+    block, count, (nodes, aggregates) = layout.block, len(modes), members.shape
+    motions = modes.T.reshape(nodes, block * count)
+    # Each aggregate turns about its own centre, so a rotation of the body also translates it.
+    drift = np.zeros((aggregates, count, count))
+    means = (members.T @ motions) / members.sum(axis=0)[:, None]
+    drift[:, :block, block:] = means.reshape(aggregates, block, count)[:, :, block:]
+
+    node = np.arange(nodes).repeat(np.diff(indicators.indptr))
+    weights = layout.free().reshape(nodes, block).take(node, axis=0) * indicators.data[:, None]
+    blocks = motions.take(node, axis=0).reshape(-1, block, count)
+    blocks -= drift[:, :block].take(indicators.indices, axis=0)
+    blocks *= weights[:, :, None]
+    columns = indicators.indices + first_index(layout.comm, aggregates)
+    shape = layout.size, layout.comm.allreduce(aggregates) * count
+    P = sp.bsr_array((blocks, columns, indicators.indptr), shape)
+    return P, (np.eye(count) + drift).reshape(-1, count).T
 
 
 def _incidence(nodes: Indices, count: int) -> sp.csr_array:

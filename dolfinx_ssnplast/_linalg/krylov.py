@@ -1,19 +1,18 @@
-"""Solvers for a sequence of linear systems whose matrix changes."""
+"""The default solver for a sequence of linear systems whose matrix changes."""
 
 import math
 from collections.abc import Callable
-
-from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
 from .._arrays import Array
 from .direct import Factorization
+from .layout import Layout
 from .multigrid import Multigrid
 from .operator import Operator
 from .options import Options
-from .petsc import LinearSolveError, Shell, as_vec, factorize_with, set_up
+from .petsc import LinearSolveError, Shell, as_vec, stopping_reason
 
 _MOST_ITERATIONS = 3000
 _REFINEMENTS = 10
@@ -22,66 +21,16 @@ _FACTORIZED_UP_TO = {2: 6_000_000, 3: 400_000}
 """Unknowns beyond which a factorization is not worth trying, by dimension."""
 
 
-def wants_matrix(options: Options) -> bool:
-    """Whether the user has a say in the preconditioner, and so needs an assembled matrix."""
-    given = options.given()
-    return given.get("ksp_type") == "preonly" or any(
-        key.startswith(("pc_", "mg_", "mat_", "sub_")) for key in given
-    )
-
-
-def factorization_price(unknowns: int, dim: int, cell_size: int) -> float:
+def _factorization_price(layout: Layout, cell_size: int) -> float:
     """About how many multigrid iterations take as long as one factorization.
 
     Nested dissection takes n^1.5 operations in 2D and n^2 in 3D, and a cycle takes n. Eliminating
     the interior of a cell takes the cube of its size. The constants are measured.
     """
+    unknowns, dim = layout.global_size, layout.block
     if unknowns > _FACTORIZED_UP_TO[dim]:
         return math.inf
     return 8 + (unknowns**0.5 / 14 if dim == 2 else unknowns / 200) + 7e-5 * cell_size**2
-
-
-def _reason(ksp: PETSc.KSP) -> str:
-    names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
-    return names.get(ksp.getConvergedReason(), "an unknown reason")
-
-
-class AssembledSolver:
-    """Solves with sparse matrices, as the options say.
-
-    Without a `pc_type` among them, it factorizes, or uses GAMG if `is_small` is false.
-    """
-
-    def __init__(
-        self, comm: MPI.Intracomm, options: Options, symmetric: bool = False, is_small: bool = True
-    ) -> None:
-        self._comm = comm
-        given = options.given()
-        self._adjusts_tolerance = "ksp_rtol" not in given
-        self._ksp = ksp = PETSc.KSP().create(comm)
-        wants_direct = is_small or given.get("ksp_type") == "preonly"
-        wants_direct |= any(key.startswith(("pc_factor_", "mat_mumps_")) for key in given)
-        kind = given.get("pc_type", "lu" if wants_direct else "gamg")
-        if kind in ("lu", "cholesky"):
-            ksp.setType("preonly")
-            factorize_with(ksp.getPC(), symmetric=kind == "cholesky")
-        else:
-            ksp.setType("cg" if symmetric else "gmres")
-            ksp.getPC().setType("gamg")
-        ksp.setTolerances(atol=0.0)
-        options.configure(ksp)
-
-    def solve(self, matrix: PETSc.Mat, rhs: Array, rtol: float) -> tuple[Array, int]:
-        """The solution and the number of iterations."""
-        x = np.zeros_like(rhs)
-        self._ksp.setOperators(matrix)
-        set_up(self._ksp.getPC())
-        if self._adjusts_tolerance:
-            self._ksp.setTolerances(rtol=rtol)
-        self._ksp.solve(as_vec(self._comm, rhs), as_vec(self._comm, x))
-        if self._ksp.getConvergedReason() < 0:
-            raise LinearSolveError(f"PETSc stopped with {_reason(self._ksp)}")
-        return x, self._ksp.getIterationNumber()
 
 
 class _Patience:
@@ -150,9 +99,7 @@ class AdaptiveSolver:
         self._wasted = self._overpaid = self._pace = self._first_pace = 0.0
         sizes = (cells.interior.size * layout.block for cells in operator.batches)
         self._cell_size = max(layout.comm.allgather(max(sizes, default=0)))
-        self._factorization_price = factorization_price(
-            layout.global_size, layout.block, self._cell_size
-        )
+        self._factorization_price = _factorization_price(layout, self._cell_size)
 
     def solve(self, rhs: Array, rtol: float) -> tuple[Array, int]:
         """The solution for the present matrix, and the number of iterations."""
@@ -164,11 +111,8 @@ class AdaptiveSolver:
         digits = max(-math.log10(max(ksp.rtol, 1e-16)), 1.0)
         if self._multigrid and self._overpaid > self._factorization_price:
             self._multigrid = self._preconditioner = None
-        fresh = (
-            self._preconditioner is None
-            or self._always_fresh
-            or self._wasted > self._rebuild_price()
-        )
+        is_due = self._always_fresh or self._wasted > self._rebuild_price()
+        fresh = is_due or self._preconditioner is None
         total = 0
         while True:
             if fresh:
@@ -189,7 +133,7 @@ class AdaptiveSolver:
             elif fresh and not self._multigrid:
                 return solution, total  # As good as it gets; the caller judges the result.
             if fresh and not (self._multigrid and math.isfinite(self._factorization_price)):
-                raise LinearSolveError(f"PETSc stopped with {_reason(ksp)}")
+                raise LinearSolveError(f"PETSc stopped with {stopping_reason(ksp)}")
             if fresh:
                 self._multigrid = self._preconditioner = None
             fresh = True

@@ -1,4 +1,4 @@
-"""Multigrid: down in degree without matrices, then algebraic multigrid at degree 1."""
+"""Multigrid: down to degree 1 without matrices, then by aggregation, then by GAMG."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -17,8 +17,8 @@ from .operator import Operator
 from .options import Options
 from .petsc import Action, Product, Shell, as_vec, factorize_with, set_up
 
-_FACTORIZED_UP_TO = {2: 10_000, 3: 3_000}
-"""Unknowns up to which the level of degree 1 is solved exactly, by dimension."""
+_EXACT_UP_TO = {2: 10_000, 3: 3_000}
+"""Unknowns up to which the bottom level is solved exactly, by dimension."""
 
 _ALGEBRAIC = {
     "pc_type": "gamg",
@@ -73,7 +73,7 @@ class Multigrid:
     def __init__(self, hierarchy: Hierarchy) -> None:
         operators, transfers = list(hierarchy.operators), list(hierarchy.transfers)
         lowest, self._modes = operators[-1], hierarchy.modes
-        self._comm, most = lowest.layout.comm, _FACTORIZED_UP_TO[lowest.layout.block]
+        self._comm, most = lowest.layout.comm, _EXACT_UP_TO[lowest.layout.block]
         self._assemble: Callable[[], PETSc.Mat]
         if lowest.layout.global_size <= most:
             self._assemble = functools.partial(lowest.assemble, lowest.assembler())
@@ -99,7 +99,8 @@ class Multigrid:
         """Rebuild the bottom level from the lowest operator as it is now."""
         matrix = self._assemble()
         matrix.setOption(PETSc.Mat.Option.SPD, True)
-        attach_modes(self._comm, matrix, self._modes)
+        if self._pc.getType() == "gamg":
+            attach_modes(self._comm, matrix, self._modes)
         self._pc.setOperators(matrix)
         with self._options.active():
             set_up(self._pc)

@@ -132,3 +132,8 @@ def set_up(pc: PETSc.PC) -> None:
             pc.setFactorSetUpSolverType()
             pc.getFactorMatrix().setMumpsIcntl(14, spare_percent)
     raise LinearSolveError("the Jacobian is singular, or its factorization ran out of memory")
+
+
+def stopping_reason(ksp: PETSc.KSP) -> str:
+    names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+    return names.get(ksp.getConvergedReason(), "an unknown reason")

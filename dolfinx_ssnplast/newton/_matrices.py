@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from .._arrays import Array, is_integer
-from .._linalg.krylov import AssembledSolver
+from .._linalg.assembled import AssembledSolver
 from .._linalg.options import Options
 from .._linalg.petsc import as_mat, block_diagonal, product
 from .._parallel import anywhere, lasting_comm, shared_errors
@@ -34,7 +34,7 @@ class System:
     """
 
     _is_symmetric = False
-    _roughest = 3e-3
+    _roughest = 3e-3  # The relative residual of the roughest linear solve.
 
     def __init__(self, A: Any, B: Any, C: Any, D: Any, l: Any, *, block_size: int) -> None:
         blocks = MatrixBlocks(A, B, C, D, block_size)

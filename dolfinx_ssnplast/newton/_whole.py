@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._arrays import Array
-from .._linalg.krylov import AssembledSolver
+from .._linalg.assembled import AssembledSolver
 from .._linalg.options import Options
 from .._linalg.petsc import as_vec, block_diagonal
 from ._residual import Evaluation, call_law, evaluate
