@@ -78,7 +78,7 @@ class RadialReturn:
         self.roughest = 0.1 if case.hardening >= 0.1 * MU else 0.01
         self.has_history = case.steps > 1
         self.K = self.A.copy()
-        if route == "gamg":
+        if route != "mumps":
             self.K.setNearNullSpace(rigid_modes(V))
         self.ksp = PETSc.KSP().create(mesh.comm)
         self.ksp.setOptionsPrefix("plain_")
