@@ -7,6 +7,7 @@ from bodies import WORLD
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from petsc4py import PETSc
+from scipy.linalg import block_diag
 from scipy.stats import ortho_group
 
 from dolfinx_ssnplast import newton
@@ -76,9 +77,8 @@ def test_eigencomplementary_blocks_make_h_regular(seed, L, is_coupled):
         X[i], Y[i] = -(Q * xi) @ Q.T, (Q * eta) @ Q.T
         assert is_eigencomplementary(X[i], Y[i])
     A, B, C, D, l = random_matrices(rng, n, N, L, is_coupled)
-    H = sp.block_array(
-        [[A, B, None], [B.T, C, D], [None, sp.block_diag(X), sp.block_diag(Y)]]
-    ).toarray()
+    H = sp.block_array([[A, B, None], [B.T, C, D], [None, block_diag(*X), block_diag(*Y)]])
+    H = H.toarray()
     assert np.linalg.cond(H) < 1e8
 
     def linear(b, c):

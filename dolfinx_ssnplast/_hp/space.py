@@ -1,6 +1,5 @@
 """This rank's part of an hp space."""
 
-from collections.abc import Sequence
 from typing import ClassVar
 
 from mpi4py import MPI

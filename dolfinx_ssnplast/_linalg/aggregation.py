@@ -124,7 +124,8 @@ class Aggregation:
         rows = sp.csr_array(fetched.getValuesCSR()[::-1], (len(ghosts), P.shape[1]))
         theirs = rows.tobsr((block, count))
         starts = np.r_[P.indptr, P.indptr[-1] + theirs.indptr[1:]]
-        mine = np.arange(*self.transfer.getOwnershipRangeColumn(), count) // count
+        first, last = self.transfer.getOwnershipRangeColumn()
+        mine = np.arange(first // count, last // count)
         numbers = np.union1d(mine, theirs.indices).astype(PETSc.IntType)
         local = np.searchsorted(numbers, np.r_[P.indices, theirs.indices])
         shape = (layout.size + len(ghosts), len(numbers) * count)
