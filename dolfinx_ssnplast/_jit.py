@@ -17,7 +17,7 @@ from mpi4py import MPI
 from ._arrays import Array
 from ._parallel import shared_errors
 
-_FLAGS = ["-std=gnu11", "-O2", "-ffp-contract=fast", "-fPIC", "-shared", "-w"]
+_FLAGS = ["-std=gnu11", "-O2", "-ffp-contract=fast", "-fno-signed-zeros", "-fPIC", "-shared", "-w"]
 _loaded: dict[str, ctypes.CDLL] = {}
 
 

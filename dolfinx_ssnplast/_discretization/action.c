@@ -10,6 +10,8 @@
  *     GDIM, ROWS, S, L    components of u; rows of its table; components of strain and of b
  *     AXES                factors in a row of a table: GDIM on tensor cells, 1 on simplices
  *     N1, M1, Q1          functions of u, functions of b, and points in one factor
+ *     U_TABLE, B_TABLE    the factors, [ROWS][AXES * Q1 * N1] and [AXES * Q1 * M1]
+ *     WEIGHTS             of the rule, [Q]
  *     SYMMETRIZER, PHI    as in models.py
  */
 #include <stdint.h>
@@ -39,10 +41,7 @@ typedef struct {
 
 typedef struct {
   int64_t cells;
-  const int32_t *nodes;  /* [group][N][LANES] */
-  const double *table;   /* [ROWS][AXES][Q1][N1] */
-  const double *phi;     /* [AXES][Q1][M1] */
-  const double *weights; /* [Q] */
+  const int32_t *nodes; /* [group][N][LANES] */
   Field volume, inverse, elasticity;
 } Batch;
 
@@ -75,7 +74,7 @@ INLINE void kronecker(const double *factors, int n, int transposed, const vec *x
 
 INLINE void add_stress(const Batch *restrict batch, int64_t group, int q, const vec *strain, vec *stress) {
   const vec *C = at(&batch->elasticity, group, q);
-  const vec w = batch->weights[q] * *at(&batch->volume, group, q);
+  const vec w = WEIGHTS[q] * *at(&batch->volume, group, q);
   FEW(s, S) {
     vec sum = {0};
     FEW(t, S) sum += C[s * S + t] * strain[t];
@@ -92,12 +91,12 @@ typedef struct {
 INLINE void elastic_stress(const Batch *restrict batch, int64_t group, const double *u,
                            const Field *initial, double *peak, Scratch *restrict z) {
   const int32_t *nodes = batch->nodes + group * N * LANES;
-  EACH(a, N) FEW(lane, LANES) {
-    const double *node = u + (int64_t)nodes[a * LANES + lane] * GDIM;
-    FEW(i, GDIM) ((double *)&z->nodal[i][a])[lane] = node[i];
+  SOME(a, N) FEW(i, GDIM) {
+#define OF(lane) u[(int64_t)nodes[a * LANES + lane] * GDIM + i]
+    z->nodal[i][a] = (vec){OF(0), OF(1), OF(2), OF(3), OF(4), OF(5), OF(6), OF(7)};
   }
   SOME(i, GDIM) SOME(k, ROWS)
-    kronecker(batch->table + k * AXES * Q1 * N1, N1, 0, z->nodal[i], z->rows[i][k], z->work);
+    kronecker(U_TABLE[k], N1, 0, z->nodal[i], z->rows[i][k], z->work);
   SOME(q, Q) {
     const vec *inverse = at(&batch->inverse, group, q);
     vec strain[S] = {0}, stress[S] = {0};
@@ -118,13 +117,13 @@ INLINE void elastic_stress(const Batch *restrict batch, int64_t group, const dou
 }
 
 /* moments = -phi^T Phi^T stress */
-INLINE void plastic_force(const Batch *restrict batch, Scratch *restrict z) {
+INLINE void plastic_force(Scratch *restrict z) {
   SOME(q, Q) FEW(k, L) {
     vec sum = {0};
     FEW(s, S) if (PHI[s][k] != 0) sum -= PHI[s][k] * z->stress[q][s];
     z->plastic[k][q] = sum;
   }
-  EACH(k, L) kronecker(batch->phi, M1, 1, z->plastic[k], z->moments[k], z->work);
+  EACH(k, L) kronecker(B_TABLE, M1, 1, z->plastic[k], z->moments[k], z->work);
 }
 
 /* b = -G moments, where each block of G spans `points` points. */
@@ -138,7 +137,7 @@ INLINE void relax(const vec *G, int points, Scratch *restrict z) {
 
 /* stress -= w C Phi phi b */
 INLINE void relieve(const Batch *restrict batch, int64_t group, Scratch *restrict z) {
-  EACH(k, L) kronecker(batch->phi, M1, 0, z->b[k], z->plastic[k], z->work);
+  EACH(k, L) kronecker(B_TABLE, M1, 0, z->b[k], z->plastic[k], z->work);
   SOME(q, Q) {
     vec strain[S] = {0};
     FEW(s, S) FEW(k, L) if (PHI[s][k] != 0) strain[s] -= PHI[s][k] * z->plastic[k][q];
@@ -162,7 +161,7 @@ INLINE void add_force(const Batch *restrict batch, int64_t group, double *force,
     }
   }
   SOME(i, GDIM) SOME(k, ROWS) {
-    kronecker(batch->table + k * AXES * Q1 * N1, N1, 1, z->rows[i][k], z->term, z->work);
+    kronecker(U_TABLE[k], N1, 1, z->rows[i][k], z->term, z->work);
     SOME(a, N) z->nodal[i][a] = k ? z->nodal[i][a] + z->term[a] : z->term[a];
   }
   /* The cells that fill up the last group have no volume, and add nothing. */
@@ -188,7 +187,7 @@ int action(const Batch *restrict batch, const double *u, const double *b, const 
     const vec *G = softening ? softening->groups[group] : NULL;
     if (u) elastic_stress(batch, group, u, initial, peak, z);
     else memset(z->stress, 0, sizeof z->stress);
-    if (moments || G) plastic_force(batch, z);
+    if (moments || G) plastic_force(z);
     if (moments) EACH(lane, used) EACH(i, M) FEW(k, L)
       moments[((first + lane) * M + i) * L + k] = z->moments[k][i][lane];
     if (G) softening->size == L ? relax(G, 1, z) : relax(G, M, z);

@@ -11,7 +11,7 @@ import numpy.typing as npt
 from .._arrays import Array, Indices
 from .._jit import specialized
 from .models import Model
-from .tables import Table
+from .tables import Points, Table
 
 LANES = 8
 
@@ -51,17 +51,21 @@ class Softening(ctypes.Structure):
 class _Batch(ctypes.Structure):
     _fields_ = (
         ("cells", ctypes.c_int64),
-        *((name, ctypes.c_void_p) for name in ("nodes", "table", "phi", "weights")),
+        ("nodes", ctypes.c_void_p),
         *((name, Field) for name in ("volume", "inverse", "elasticity")),
     )
 
 
-@functools.cache
-def _source(model: Model, axes: int, functions: int, plastic_functions: int, points: int) -> str:
-    s, gdim, rows = model.symmetrizer.shape
-    sizes = {"LANES": LANES, "GDIM": gdim, "ROWS": rows, "S": s, "L": model.block_size}
-    sizes |= {"AXES": axes, "N1": functions, "M1": plastic_functions, "Q1": points}
-    return specialized(Path(__file__), **sizes, SYMMETRIZER=model.symmetrizer, PHI=model.Phi)
+@functools.lru_cache(maxsize=256)
+def _source(model: Model, table: Table, phi: Table, rule: Points) -> str:
+    # Rounding makes entries equal that are so in theory, and the compiler then shares their work.
+    factors, phi_factors = (np.round(t.factors, 15) for t in (table, phi))
+    (rows, axes, points, functions), s = factors.shape, len(model.symmetrizer)
+    sizes = {"LANES": LANES, "GDIM": model.gdim, "ROWS": rows, "S": s, "L": model.block_size}
+    sizes |= {"AXES": axes, "N1": functions, "M1": phi_factors.shape[-1], "Q1": points}
+    tables = {"U_TABLE": factors.reshape(rows, -1), "B_TABLE": phi_factors.ravel()}
+    tables |= {"WEIGHTS": rule.weights, "SYMMETRIZER": model.symmetrizer, "PHI": model.Phi}
+    return specialized(Path(__file__), **sizes, **tables)
 
 
 class Action:
@@ -72,7 +76,7 @@ class Action:
         nodes: Shape (functions, cells).
         table: The derivatives of the displacement's basis.
         phi: The values of the basis of p.
-        weights: Those of the quadrature rule.
+        rule: The points of both tables, with their weights.
         fields: The volume, the inverse Jacobian and the elasticity.
     """
 
@@ -82,17 +86,13 @@ class Action:
         nodes: Indices,
         table: Table,
         phi: Table,
-        weights: Array,
+        rule: Points,
         fields: tuple[Field, Field, Field],
     ) -> None:
-        factors, phi_factors = np.array(table.factors), np.array(phi.factors)
-        _, axes, points, functions = factors.shape
-        self.source = _source(model, axes, functions, phi_factors.shape[-1], points)
+        self.source = _source(model, table, phi, rule)
         self.library: ctypes.CDLL
-        arrays = (_in_groups(nodes.astype(np.int32)), factors, phi_factors, weights)
-        self._kept = [np.ascontiguousarray(array) for array in arrays], fields
-        addresses = (array.ctypes.data for array in self._kept[0])
-        self._batch = ctypes.pointer(_Batch(nodes.shape[1], *addresses, *fields))
+        self._nodes, self._fields = _in_groups(nodes.astype(np.int32)), fields
+        self._batch = ctypes.pointer(_Batch(nodes.shape[1], self._nodes.ctypes.data, *fields))
 
     def __call__(
         self,

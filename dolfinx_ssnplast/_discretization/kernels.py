@@ -124,7 +124,7 @@ class Stiffness:
         self._symmetrizer = integrals.model.symmetrizer
         tables = self._table, integrals.phi
         self.action = Action(
-            integrals.model, batch.nodes, *tables, integrals.points.weights, integrals.fields
+            integrals.model, batch.nodes, *tables, integrals.points, integrals.fields
         )
 
     @property

@@ -15,11 +15,18 @@ from .._parallel import global_sum
 from .aggregation import Aggregation
 from .operator import Operator
 from .options import Options
-from .petsc import Action, Product, Shell, as_vec, factorize_with, set_up
+from .petsc import Action, Product, Shell, as_vec, set_up
 
 _EXACT_UP_TO = {2: 10_000, 3: 3_000}
 """Unknowns up to which the bottom level is solved exactly, by dimension."""
 
+# Each rank solves a small bottom level for itself. MUMPS would spend more time on its messages.
+_EXACT = {
+    "pc_type": "redundant",
+    "redundant_pc_type": "lu",
+    "redundant_pc_factor_zeropivot": 0.0,  # The default is an absolute number, so it has a unit.
+    "redundant_pc_factor_mat_ordering_type": "nd",
+}
 _ALGEBRAIC = {
     "pc_type": "gamg",
     "pc_gamg_coarse_eq_limit": 400,
@@ -82,11 +89,11 @@ class Multigrid:
             aggregation = Aggregation(lowest, hierarchy.modes, hierarchy.cache)
             self._assemble, self._modes = aggregation.assemble, aggregation.modes
             transfers.append(aggregation.transfer)
-        self._pc, self._options = PETSc.PC().create(self._comm), Options(values=_ALGEBRAIC)
-        if self._comm.allreduce(self._modes.shape[1]) <= most:
-            factorize_with(self._pc, symmetric=True)
-        else:
-            self._options.configure(self._pc)
+            most //= 4  # Its factors are denser, and there is less to gain from an exact solve.
+        is_small = self._comm.allreduce(self._modes.shape[1]) <= most
+        self._options = Options(values=_EXACT if is_small else _ALGEBRAIC)
+        self._pc = PETSc.PC().create(self._comm)
+        self._options.configure(self._pc)
         self._bottom = Shell(np.copy)
         self.update()
         self._shells = [Shell(A, A.diagonal) for A in operators]
