@@ -1,4 +1,4 @@
-"""Compiling small C sources into DOLFINx's cache."""
+"""Compiling small C sources into DOLFINx's cache, and passing arrays to them."""
 
 import ctypes
 import functools
@@ -11,8 +11,13 @@ import sysconfig
 import uuid
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+import scipy.sparse as sp
 
 from ._arrays import Array
 from ._parallel import shared_errors
@@ -46,6 +51,27 @@ def libraries(comm: MPI.Intracomm, sources: Iterable[str], cache: Path) -> dict[
         with shared_errors(comm):
             _loaded.update({s: ctypes.CDLL(str(_compiled(s, cache))) for s in missing})
     return {source: _loaded[source] for source in wanted}
+
+
+def pointer(array: npt.NDArray[Any]) -> ctypes.c_void_p:
+    """To the entries as C has them: int32 or double. The pointer keeps a copy alive."""
+    kind = np.int32 if array.dtype.kind == "i" else float
+    return np.ascontiguousarray(array, kind).ctypes.data_as(ctypes.c_void_p)
+
+
+class Pattern:
+    """The pattern of a CSR or BSR matrix, as an argument for C."""
+
+    class _Fields(ctypes.Structure):
+        _fields_ = (
+            ("rows", ctypes.c_int64),
+            ("starts", ctypes.c_void_p),
+            ("columns", ctypes.c_void_p),
+        )
+
+    def __init__(self, matrix: sp.csr_array | sp.bsr_array) -> None:
+        self._arrays = pointer(matrix.indptr), pointer(matrix.indices)
+        self._as_parameter_ = ctypes.byref(self._Fields(len(matrix.indptr) - 1, *self._arrays))
 
 
 @functools.cache

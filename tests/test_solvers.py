@@ -9,7 +9,7 @@ import dolfinx_ssnplast as ssn
 from dolfinx_ssnplast._discretization.space import Space
 from dolfinx_ssnplast._linalg import krylov, multigrid
 from dolfinx_ssnplast._linalg.aggregation import Aggregation
-from dolfinx_ssnplast._linalg.petsc import product
+from dolfinx_ssnplast._linalg.petsc import Product, product
 
 serial = pytest.mark.serial
 LU = {"ksp_type": "preonly", "pc_type": "lu"}
@@ -72,7 +72,9 @@ def test_aggregation_is_a_galerkin_projection_that_keeps_rigid_motions(cell, n, 
     problem = ssn.PlasticityProblem(V, PAPER, model={2: "2d", 3: "3d"}[V.mesh.geometry.dim])
     operator, modes = problem._body.blocks._tangent.operator, problem._space.rigid_modes()
     aggregation = Aggregation(operator, modes, folder)
-    P, Pt = (product(aggregation.transfer, transposed) for transposed in (False, True))
+    transfer, Pt = aggregation.transfer, product(aggregation.transfer, transposed=True)
+    zero = transfer.createVecLeft()
+    P = Product(lambda x, y: transfer.multAdd(x, zero, y), *transfer.createVecs())
     for fine, coarse in zip(modes, aggregation.modes, strict=True):
         assert largest(P(coarse) - fine) < 1e-13
     x = np.random.default_rng(WORLD.rank).normal(size=aggregation.modes.shape[1])

@@ -91,10 +91,10 @@ typedef struct {
 INLINE void elastic_stress(const Batch *restrict batch, int64_t group, const double *u,
                            const Field *initial, double *peak, Scratch *restrict z) {
   const int32_t *nodes = batch->nodes + group * N * LANES;
-  SOME(a, N) FEW(i, GDIM) {
 #define OF(lane) u[(int64_t)nodes[a * LANES + lane] * GDIM + i]
+  _Static_assert(LANES == 8, "A loop over the lanes would go through memory.");
+  SOME(a, N) FEW(i, GDIM)
     z->nodal[i][a] = (vec){OF(0), OF(1), OF(2), OF(3), OF(4), OF(5), OF(6), OF(7)};
-  }
   SOME(i, GDIM) SOME(k, ROWS)
     kronecker(U_TABLE[k], N1, 0, z->nodal[i], z->rows[i][k], z->work);
   SOME(q, Q) {

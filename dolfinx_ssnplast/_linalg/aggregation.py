@@ -1,28 +1,22 @@
 """The first step of algebraic multigrid below degree 1, taken without the matrix of degree 1.
 
-GAMG would need that matrix, and would spend most of its time and memory on it. Here the nodes are
-gathered into aggregates on the graph of the cells. A coarse function is a rigid-body motion of one
-aggregate, times a smoothed indicator of it. The indicators add up to 1, so all rigid-body motions
-stay in the coarse space.
+GAMG would need that matrix, and would spend most of its time and memory on it.
 """
 
-import ctypes
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
 from .._arrays import Array, Indices, joined
-from .._jit import libraries, specialized
+from .._jit import Pattern, libraries, pointer, specialized
 from .._parallel import first_index
+from .aggregates import Prolongation
 from .layout import Layout
 from .operator import Operator
 from .petsc import as_mat
 
-_SMOOTHING = 0.95
-"""The damping of the Jacobi step on the graph."""
 _SHIFT = 1e-9
 """Added to the coarse diagonal, relative to it: a small aggregate has motions that coincide."""
 
@@ -50,14 +44,13 @@ class Aggregation:
         nodes = joined(self._nodes, corners, dtype=np.int32)
         cells = _incidence(nodes, layout.expanded_size // block)
 
-        indicators, members = self._indicators(cells)
-        P, self.modes = _prolongation(layout, indicators, members, modes)
-        rows = P.tocsr()
-        rows.eliminate_zeros()
-        self.transfer = as_mat(comm, rows, self.modes.shape[1])
+        P = Prolongation(self._library, layout, cells, modes)
+        self.modes, sizes = P.coarse_modes, [(size, None) for size in P.shape]
+        self.transfer = PETSc.Mat().createPython(sizes, P, comm=comm)
+        self.transfer.setUp()
 
-        self._P, self._numbers = self._on_cells(P)
-        self._reach = cells @ _pattern(self._P)
+        self._P, self._numbers = _on_cells(layout, P.matrix())
+        self._reach = cells @ _block_pattern(self._P)
         self._pattern = sp.csr_array(self._reach.T @ self._reach + sp.eye_array(len(self._numbers)))
         self._reach.sort_indices()
         self._pattern.sort_indices()
@@ -73,11 +66,11 @@ class Aggregation:
         """The Galerkin projection of the operator as it is now, always in the same matrix."""
         pattern, P, count, first = self._pattern, self._P, len(self.modes), 0
         blocks = np.zeros((pattern.nnz, count, count))
-        shared = (self._reach.indices, P.indptr, P.indices, P.data, pattern.indptr, pattern.indices)
+        shared = Pattern(self._reach), Pattern(P), pointer(P.data), Pattern(pattern)
         for cells, nodes in zip(self._operator.batches, self._nodes, strict=True):
             for part, K in cells.matrices():
-                own = nodes[part], K, self._reach.indptr[first + part.start :]
-                self._library.add_galerkin(len(K), *map(_pointer, (*own, *shared, blocks)))
+                own = first + part.start, len(K), pointer(nodes[part]), pointer(K)
+                self._library.add_galerkin(*own, *shared, pointer(blocks))
             first += len(nodes)
         matrix = self._matrix
         if matrix.assembled:
@@ -92,70 +85,32 @@ class Aggregation:
         matrix.setDiagonal(diagonal)
         return matrix
 
-    def _indicators(self, cells: sp.csr_array) -> tuple[sp.csr_array, sp.csr_array]:
-        """The smoothed and the plain indicators of the aggregates, on the owned nodes."""
-        layout = self._operator.layout
-        if layout.constraints is not None:
-            cells = cells @ layout.constraints[:: layout.block, :: layout.block]
-        cells = cells[:, : layout.size // layout.block]
-        graph = sp.csr_array(cells.T) @ cells
-        graph.setdiag(0.0)
-        totals = graph.sum(axis=1)
-        # Nodes that are wholly fixed join no aggregate, so the indicators fall off towards them.
-        is_free = layout.free().reshape(-1, layout.block).any(axis=1)
-        graph.data *= is_free[graph.indices] * is_free.repeat(np.diff(graph.indptr))
-        graph.eliminate_zeros()
-        aggregate = np.full(len(is_free), -1, dtype=np.int32)
-        arrays = graph.indptr, graph.indices, aggregate
-        count = self._library.aggregate_nodes(len(aggregate), *map(_pointer, arrays))
-        inside = np.flatnonzero(aggregate >= 0)
-        shape = len(aggregate), count
-        members = sp.csr_array((np.ones(len(inside)), (inside, aggregate[inside])), shape)
-        spread = sp.diags_array(_SMOOTHING / totals.clip(1e-300)) @ (graph @ members)
-        return sp.csr_array((1 - _SMOOTHING) * members + spread), members
 
-    def _on_cells(self, P: sp.bsr_array) -> tuple[sp.bsr_array, Indices]:
-        """P with a row for each expanded unknown, and the global numbers of its aggregates."""
-        layout, (block, count) = self._operator.layout, P.blocksize
-        ghosts = layout.numbering()[layout.size :].astype(PETSc.IntType)
-        wanted = PETSc.IS().createGeneral(ghosts, PETSc.COMM_SELF)
-        columns = PETSc.IS().createStride(P.shape[1], 0, 1, PETSc.COMM_SELF)
-        (fetched,) = self.transfer.createSubMatrices([wanted], [columns])
-        rows = sp.csr_array(fetched.getValuesCSR()[::-1], (len(ghosts), P.shape[1]))
-        theirs = rows.tobsr((block, count))
-        starts = np.r_[P.indptr, P.indptr[-1] + theirs.indptr[1:]]
-        first, last = self.transfer.getOwnershipRangeColumn()
-        mine = np.arange(first // count, last // count)
-        numbers = np.union1d(mine, theirs.indices).astype(PETSc.IntType)
-        local = np.searchsorted(numbers, np.r_[P.indices, theirs.indices])
-        shape = (layout.size + len(ghosts), len(numbers) * count)
-        P = sp.bsr_array((np.concatenate([P.data, theirs.data]), local, starts), shape)
-        if layout.constraints is not None:
-            P = (layout.constraints @ P.tocsr()).tobsr((block, count))
-        P.indices, P.indptr = P.indices.astype(np.int32), P.indptr.astype(np.int32)
-        return P, numbers
+def _on_cells(layout: Layout, P: sp.bsr_array) -> tuple[sp.bsr_array, Indices]:
+    """P with a row for each expanded unknown, and the global numbers of its aggregates."""
+    comm, (block, count), ghosts = layout.comm, P.blocksize, layout.numbering()[layout.size :]
+    first, total = first_index(comm, P.shape[1]) // count, comm.allreduce(P.shape[1])
+    # Only the rows that other ranks want go into the matrix from which they fetch them.
+    is_shared = layout.summed(np.ones(layout.size + len(ghosts)))[::block] > 1
+    lengths = np.diff(P.indptr)
+    at, starts = is_shared.repeat(lengths), np.r_[0, np.cumsum(lengths * is_shared)]
+    offered = sp.bsr_array((P.data[at], P.indices[at] + first, starts), (layout.size, total))
+    wanted = PETSc.IS().createGeneral(ghosts.astype(PETSc.IntType), PETSc.COMM_SELF)
+    columns = PETSc.IS().createStride(total, 0, 1, PETSc.COMM_SELF)
+    source = as_mat(comm, offered.tocsr(), P.shape[1])
+    (fetched,) = source.createSubMatrices([wanted], [columns])
+    theirs = sp.csr_array(fetched.getValuesCSR()[::-1], (len(ghosts), total)).tobsr((block, count))
 
-
-def _prolongation(
-    layout: Layout, indicators: sp.csr_array, members: sp.csr_array, modes: Array
-) -> tuple[sp.bsr_array, Array]:
-    """The coarse functions on the owned nodes, by global numbers, and the modes in their terms."""
-    block, count, (nodes, aggregates) = layout.block, len(modes), members.shape
-    motions = modes.T.reshape(nodes, block * count)
-    # Each aggregate turns about its own centre, so a rotation of the body also translates it.
-    drift = np.zeros((aggregates, count, count))
-    means = (members.T @ motions) / members.sum(axis=0)[:, None]
-    drift[:, :block, block:] = means.reshape(aggregates, block, count)[:, :, block:]
-
-    node = np.arange(nodes).repeat(np.diff(indicators.indptr))
-    weights = layout.free().reshape(nodes, block).take(node, axis=0) * indicators.data[:, None]
-    blocks = motions.take(node, axis=0).reshape(-1, block, count)
-    blocks -= drift[:, :block].take(indicators.indices, axis=0)
-    blocks *= weights[:, :, None]
-    columns = indicators.indices + first_index(layout.comm, aggregates)
-    shape = layout.size, layout.comm.allreduce(aggregates) * count
-    P = sp.bsr_array((blocks, columns, indicators.indptr), shape)
-    return P, (np.eye(count) + drift).reshape(-1, count).T
+    numbers = np.union1d(first + np.arange(P.shape[1] // count), theirs.indices)
+    local = np.r_[
+        P.indices + np.searchsorted(numbers, first), np.searchsorted(numbers, theirs.indices)
+    ]
+    starts = np.r_[P.indptr, P.indptr[-1] + theirs.indptr[1:]]
+    blocks = np.concatenate([P.data, theirs.data])
+    P = sp.bsr_array((blocks, local, starts), (layout.size + len(ghosts), len(numbers) * count))
+    if layout.constraints is not None:
+        P = (layout.constraints @ P.tocsr()).tobsr((block, count))
+    return P, numbers.astype(PETSc.IntType)
 
 
 def _incidence(nodes: Indices, count: int) -> sp.csr_array:
@@ -164,12 +119,6 @@ def _incidence(nodes: Indices, count: int) -> sp.csr_array:
     return sp.csr_array((np.ones(nodes.size), nodes.ravel(), starts), (len(nodes), count))
 
 
-def _pattern(P: sp.bsr_array) -> sp.csr_array:
+def _block_pattern(P: sp.bsr_array) -> sp.csr_array:
     shape = tuple(size // block for size, block in zip(P.shape, P.blocksize, strict=True))
     return sp.csr_array((np.ones(len(P.indices)), P.indices, P.indptr), shape)
-
-
-def _pointer(array: Any) -> ctypes.c_void_p:
-    """To the entries as C has them: int32 or double. The pointer keeps a copy alive."""
-    kind = np.int32 if array.dtype.kind == "i" else float
-    return np.ascontiguousarray(array, kind).ctypes.data_as(ctypes.c_void_p)

@@ -123,8 +123,8 @@ class AdaptiveSolver:
             count = ksp.getIterationNumber()
             total += count
             if ksp.getConvergedReason() > 0:
-                if fresh:
-                    self._pace = count / digits if self._multigrid else 0.0
+                if fresh:  # The first digit comes about one iteration cheaper than the others.
+                    self._pace = (count + 1) / digits if self._multigrid else 0.0
                 self._wasted += max(count - self._pace * digits, 0.0)
                 self._charge(total, digits)
                 return solution, total
