@@ -1,5 +1,6 @@
 """One load step of a discretized body. Uniform and hp spaces both come through here."""
 
+import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,6 +18,7 @@ from ._discretization.radius import Radii
 from ._discretization.space import Space
 from ._discretization.tables import Points
 from ._parallel import anywhere, global_max, global_sum, one_thread_per_rank
+from ._predictor import Predictor
 from .newton import ConvergenceError, NewtonOptions, Report, Solution, Solver, WholeSystem
 from .newton._matrices import BlockSystem
 from .newton._options import UnsolvableError
@@ -94,7 +96,7 @@ class Body:
             stiffness = self.comm.allreduce(min(shares, default=1.0), MPI.MIN)
             self._system = BlockSystem(blocks, load, jacobian.is_symmetric, stiffness)
             self._solver = Solver(self._system, self._law, newton=newton, **petsc)
-        self._elastic_step: tuple[Array, float] | None = None
+        self._predictor = Predictor(self.comm, blocks.A_diagonal)
         self._free_motions = self._count_free_motions()
         self._has_limit_load = anywhere(self.comm, not stiffness and self.radii.are_bounded)
         self._extent = space.extent() if self._has_limit_load else np.inf
@@ -118,16 +120,11 @@ class Body:
         blocks, fixed = self.blocks, self.space.layout.fixed
         with one_thread_per_rank(self.comm):
             u = self._pose(state, load, supports)
-            start = start or self._predictor()
-            try:
-                solution = self._solver.solve((start.a, start.b, start.c) if start else None)
-            except ConvergenceError as error:
-                hint = "The load may be past the limit load, or a part of the body unsupported."
-                raise ConvergenceError(f"{error} {hint}", error.report) from None
+            solution = self._solve(start)
             solution.a[fixed] = 0.0
             self._refuse_collapse(solution, u - state.u)
             u, p, length = u + solution.a, state.p + solution.b, row_norms(solution.b)
-            self._remember_if_elastic(solution)
+            self._predictor.remember(self._system.load, solution)
             forces, _, strain = blocks.internal_forces(u, p)
         dissipation = float(global_sum(self.comm, [length @ (blocks.D * self.radii.initial)])[0])
         new = State(u, p, solution.c, state.path + length, solution._tolerance)
@@ -177,22 +174,18 @@ class Body:
         self._system.load = Load(l, m, origin, max(state.tolerance, noise))
         return u
 
-    def _remember_if_elastic(self, solution: Solution) -> None:
-        a = solution.a
-        energy, flow = global_sum(self.comm, [-a @ self._system.load.l, np.abs(solution.b).sum()])
-        if energy > 0 and not flow:
-            self._elastic_step = a, energy
-
-    def _predictor(self) -> Unknowns | None:
-        """The multiple of the last elastic step that suits this one best, in energy.
-
-        The first iteration of a step is elastic. Most histories scale one load, and then this
-        leaves its linear solve nothing to do.
-        """
-        if self._elastic_step is None:
-            return None
-        (a, energy), load = self._elastic_step, self._system.load
-        return replace(load.origin, a=a * (global_sum(self.comm, [-a @ load.l])[0] / energy))
+    def _solve(self, start: Unknowns | None) -> Solution:
+        """Try the extrapolated start, which is the quicker, and then the elastic, the safer one."""
+        load = self._system.load
+        if (guess := self._predictor.extrapolated(load)) and start is None:
+            with contextlib.suppress(ConvergenceError):
+                return self._solver.solve((guess.a, guess.b, guess.c))
+        start = start or self._predictor.elastic(load)
+        try:
+            return self._solver.solve((start.a, start.b, start.c) if start else None)
+        except ConvergenceError as error:
+            hint = "The load may be past the limit load, or a part of the body unsupported."
+            raise ConvergenceError(f"{error} {hint}", error.report) from None
 
     def _refuse_collapse(self, solution: Solution, moved: Array) -> None:
         """Refuse a solution that flows further than the body is wide.

@@ -1,5 +1,6 @@
 """Load histories."""
 
+import dataclasses
 import io
 import logging
 import sys
@@ -10,6 +11,7 @@ from bodies import WORLD, mapped, pressurized, quarter_ring, square
 from dolfinx import fem
 
 import dolfinx_ssnplast as ssn
+from dolfinx_ssnplast._predictor import Predictor
 
 
 def follow(case, times, scale=1.0, **options):
@@ -105,3 +107,27 @@ def test_progress_is_a_bar_at_a_terminal_and_a_log_elsewhere(is_terminal, monkey
         list(follow(square(), [0.5, 1.0])[0])
     assert ("2/2" in screen.getvalue()) == (is_terminal and WORLD.rank == 0)
     assert len(caplog.records) == 2 * (not is_terminal and WORLD.rank == 0)
+
+
+def cycle(case):
+    return [case.solve(factor).iterations for factor in (0.6, 0.7, 0.8, 0.9, 1.0, 0.0, -1.0)]
+
+
+def test_extrapolation_saves_iterations_and_changes_no_result(monkeypatch):
+    quick, plain = square(8), square(8)
+    counts = cycle(quick)
+    monkeypatch.setattr(Predictor, "extrapolated", lambda *_: None)
+    assert sum(counts) < sum(cycle(plain))
+    assert quick.work() == pytest.approx(plain.work(), rel=1e-9)
+
+
+def test_step_recovers_from_a_bad_extrapolation(monkeypatch):
+    sound, misled = square(8), square(8)
+    cycle(sound)
+
+    def absurd(_, load):
+        return dataclasses.replace(load.origin, a=load.origin.a + 1e200)
+
+    monkeypatch.setattr(Predictor, "extrapolated", absurd)
+    cycle(misled)
+    assert misled.work() == pytest.approx(sound.work(), rel=1e-9)

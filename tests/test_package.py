@@ -17,7 +17,7 @@ LAYERS = [
     {"_environment", "_arrays", "_parallel", "_jit"},
     {"_linalg"},
     {"newton", "_hardening", "_material", "_discretization"},
-    {"_io", "_body", "_validation"},
+    {"_io", "_body", "_predictor", "_validation"},
     {"_store", "_problem", "_hp"},
     {"_stepping"},
 ]

@@ -71,12 +71,13 @@ def test_aggregation_is_a_galerkin_projection_that_keeps_rigid_motions(cell, n, 
     V = space(distorted(box(cell, n), 0.3 / n), 1)
     problem = ssn.PlasticityProblem(V, PAPER, model={2: "2d", 3: "3d"}[V.mesh.geometry.dim])
     operator, modes = problem._body.blocks._tangent.operator, problem._space.rigid_modes()
+    operator.layout.fixed = np.arange(0, operator.layout.size, 7)
     aggregation = Aggregation(operator, modes, folder)
     transfer, Pt = aggregation.transfer, product(aggregation.transfer, transposed=True)
     zero = transfer.createVecLeft()
     P = Product(lambda x, y: transfer.multAdd(x, zero, y), *transfer.createVecs())
     for fine, coarse in zip(modes, aggregation.modes, strict=True):
-        assert largest(P(coarse) - fine) < 1e-13
+        assert largest(P(coarse) - fine * operator.layout.free()) < 1e-13
     x = np.random.default_rng(WORLD.rank).normal(size=aggregation.modes.shape[1])
     expected = Pt(operator(P(x)))
     assert largest(product(aggregation.assemble())(x) - expected) < 1e-8 * largest(expected)
