@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from bodies import PAPER, WORLD, box, distorted, largest, space, square
 from petsc4py import PETSc
 
 import dolfinx_ssnplast as ssn
 from dolfinx_ssnplast._discretization.space import Space
 from dolfinx_ssnplast._linalg import krylov, multigrid
+from dolfinx_ssnplast._linalg.aggregates import Prolongation
 from dolfinx_ssnplast._linalg.aggregation import Aggregation
 from dolfinx_ssnplast._linalg.petsc import Product, product
 
@@ -81,6 +83,16 @@ def test_aggregation_is_a_galerkin_projection_that_keeps_rigid_motions(cell, n, 
     x = np.random.default_rng(WORLD.rank).normal(size=aggregation.modes.shape[1])
     expected = Pt(operator(P(x)))
     assert largest(product(aggregation.assemble())(x) - expected) < 1e-8 * largest(expected)
+
+
+@serial
+def test_nodes_without_neighbours_keep_their_rigid_motions(folder):
+    """A rank can own such nodes. Left out of the coarse space, each acts on it like a pin."""
+    problem = ssn.PlasticityProblem(space(box("triangle", 3), 1), PAPER, model="2d")
+    operator, modes = problem._body.blocks._tangent.operator, problem._space.rigid_modes()
+    library = Aggregation(operator, modes, folder)._library
+    P = Prolongation(library, operator.layout, sp.eye_array(16, format="csr"), modes)
+    assert largest(P.matrix() @ P.coarse_modes.T - modes.T) < 1e-13
 
 
 def test_small_problems_are_factorized(built):

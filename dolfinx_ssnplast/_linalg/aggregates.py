@@ -86,8 +86,10 @@ def _indicators(
         cells = cells @ layout.constraints[::block, ::block]
     # The weight of an edge of the graph counts the cells that its two nodes share.
     around = sp.csr_array(cells.T)[:owned]
-    own_weight = around.power(2).sum(axis=1)
-    step = _SMOOTHING / (around @ around.sum(axis=0) - own_weight).clip(1e-10)
+    weight = around @ around.sum(axis=0)
+    of_neighbours = weight - around.power(2).sum(axis=1)
+    # On the ragged edge of a rank's part, a node can be without neighbours.
+    step = _SMOOTHING / np.where(of_neighbours > 1e-10, of_neighbours, np.inf)
     # Nodes that are wholly fixed join no aggregate, so the indicators fall off towards them.
     around.data *= layout.free().reshape(-1, block).any(axis=1).repeat(np.diff(around.indptr))
     around.eliminate_zeros()
@@ -101,5 +103,5 @@ def _indicators(
 
     spread, kept = around @ (cells @ members), members.copy()
     spread.data *= step.repeat(np.diff(spread.indptr))
-    kept.data *= (1 - _SMOOTHING - step * own_weight)[is_member]
+    kept.data *= (1 - step * weight)[is_member]
     return kept + spread, members

@@ -26,14 +26,14 @@ typedef double Block[BLOCK][MODES]; /* What each mode is at a node. */
   for (int32_t j = members->columns[l], once = 1; once; once = 0)
 
 /* Each node whose neighbours are all free founds an aggregate with them, and the nodes left over
- * join that of a neighbour. `aggregate` comes filled with -1, which isolated nodes keep. */
+ * join that of a neighbour. `aggregate` comes filled with -1, which nodes without cells keep. */
 int aggregate_nodes(const Pattern *members, const Pattern *around, int32_t *aggregate) {
   int count = 0;
   EACH(i, around->rows) {
     if (aggregate[i] >= 0) continue;
-    int is_free = 1, has_company = 0;
-    NEIGHBOURS(j, i) is_free &= aggregate[j] < 0, has_company |= j != i;
-    if (!(is_free && has_company)) continue;
+    int is_free = around->starts[i] < around->starts[i + 1];
+    NEIGHBOURS(j, i) is_free &= aggregate[j] < 0;
+    if (!is_free) continue;
     NEIGHBOURS(j, i) aggregate[j] = count;
     count++;
   }
