@@ -24,6 +24,10 @@ Result = dict[str, float]
 PLAIN = ["gamg-sor", "gamg", "mumps"]
 NGSOLVE = ["ngsolve"] * bool(importlib.util.find_spec("ngsolve"))
 MAIN = [Case(2, 512, 1), Case(2, 64, 4), Case(2, 4, 25), Case(3, 16, 2), Case(3, 4, 4)]
+# l(u) of the first four, from independent solvers.
+EXPECTED = dict(
+    zip(MAIN, [0.173474942342, 0.173489424665, 0.173491499069, 0.034173965935], strict=False)
+)
 BETWEEN = [
     Case(2, 64, 1),
     Case(2, 128, 2),
@@ -147,6 +151,8 @@ def race(cases: list[Case], peers: list[str], repeats: int) -> None:
         # On distorted hexahedra a radial return lumps C, and so solves another discrete problem.
         if difference > (1e-3 if (case.dim, case.mesh) == (3, "distorted") else 1e-8):
             raise SystemExit("The answers differ.")
+        if case in EXPECTED and abs(ours["work"] / EXPECTED[case] - 1) > 1e-9:
+            raise SystemExit(f"l(u) is {ours['work']}, and should be {EXPECTED[case]}.")
 
 
 def cold(repeats: int) -> None:

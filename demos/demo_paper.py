@@ -90,7 +90,7 @@ def run_uniform(case: str, history: History) -> str:
     axes.set(facecolor="0.85", title="The plastic zone; grey is elastic")
     figure.colorbar(image, label="equivalent plastic strain")
     save(figure, args.output / f"paper_{case}_zone.png")
-    return f"h = {2 / n:g}, p = {degree}"
+    return f"h = 1/{n // 2}, p = {degree}"
 
 
 def run_adaptive(history: History) -> str:

@@ -51,7 +51,7 @@ rows = [(0.0, 0.0, 0.0, COMM.size)]  # time, displacement, force, ranks
 if args.resume:
     problem.load(checkpoint)
     rows = [row for row in np.loadtxt(record, delimiter=",") if row[0] <= problem.time]
-    say(f"Resuming at t = {problem.time:g} on {COMM.size} ranks")
+    say(f"Resuming at t = {problem.time:g}")
 
 
 def apply(t: float) -> None:
@@ -72,7 +72,7 @@ _, displacement, force, ranks = np.transpose(rows)
 axes.plot(displacement, force, color="0.6")
 for count in np.unique(ranks):
     axes.plot(
-        displacement[ranks == count], force[ranks == count], "o", label=f"on {count:.0f} ranks"
+        displacement[ranks == count], force[ranks == count], "o", label=f"mpirun -n {count:.0f}"
     )
 axes.set(xlabel="displacement of the end (mm)", ylabel="force (kN)")
 axes.legend()

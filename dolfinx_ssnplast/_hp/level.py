@@ -99,10 +99,11 @@ class Level:
         cells = PolyCollection(
             self.mesh._forest.cells.positions(Points(outline)).T,
             array=degrees,
-            cmap=colormaps["viridis"].resampled(len(shown)),
+            cmap=colormaps["rainbow"].resampled(len(shown)),
+            alpha=0.6,
             clim=(shown[0] - 0.5, shown[-1] + 0.5),
-            edgecolors="0.15",
-            linewidths=0.15,
+            edgecolors="black",
+            linewidths=0.3,
         )
         figure = Figure(figsize=(7, 6), layout="constrained")
         axes = figure.add_subplot(
