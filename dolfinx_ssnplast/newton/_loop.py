@@ -138,8 +138,8 @@ class Loop:
         if not self._lengths:
             return self._roughest
         contraction = min(self.last.law_norm / self._norms[-2], 1.0)
-        forcing = max(_EXACT, min(self._roughest, 0.15 * contraction**1.5))
-        return _EXACT if forcing**1.8 * self.last.norm < enough else forcing
+        forcing = max(_EXACT, min(self._roughest, 0.4 * contraction**1.5))
+        return _EXACT if forcing**2 * self.last.norm < enough else forcing
 
     def _search(self, step: Unknowns) -> tuple[Evaluation, float]:
         """Choose t_k by a non-monotone rule, so that only a step that does harm is cut.
