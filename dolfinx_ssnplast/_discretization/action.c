@@ -10,6 +10,7 @@
  *     GDIM, ROWS, S, L    components of u; rows of its table; components of strain and of b
  *     AXES                factors in a row of a table: GDIM on tensor cells, 1 on simplices
  *     N1, M1, Q1          functions of u, functions of b, and points in one factor
+ *     VARIES              whether the metric or the elasticity varies within a cell
  *     U_TABLE, B_TABLE    the factors, [ROWS][AXES * Q1 * N1] and [AXES * Q1 * M1]
  *     WEIGHTS             of the rule, [Q]
  *     SYMMETRIZER, PHI    as in models.py
@@ -72,9 +73,10 @@ INLINE void kronecker(const double *factors, int n, int transposed, const vec *x
   }
 }
 
-INLINE void add_stress(const Batch *restrict batch, int64_t group, int q, const vec *strain, vec *stress) {
-  const vec *C = at(&batch->elasticity, group, q);
-  const vec w = WEIGHTS[q] * *at(&batch->volume, group, q);
+INLINE void add_stress(const Batch *restrict batch, int64_t group, int q, const vec *strain,
+                       vec *stress) {
+  const vec *C = at(&batch->elasticity, group, VARIES * q);
+  const vec w = WEIGHTS[q] * *at(&batch->volume, group, VARIES * q);
   FEW(s, S) {
     vec sum = {0};
     FEW(t, S) sum += C[s * S + t] * strain[t];
@@ -98,7 +100,7 @@ INLINE void elastic_stress(const Batch *restrict batch, int64_t group, const dou
   SOME(i, GDIM) SOME(k, ROWS)
     kronecker(U_TABLE[k], N1, 0, z->nodal[i], z->rows[i][k], z->work);
   SOME(q, Q) {
-    const vec *inverse = at(&batch->inverse, group, q);
+    const vec *inverse = at(&batch->inverse, group, VARIES * q);
     vec strain[S] = {0}, stress[S] = {0};
     FEW(i, GDIM) FEW(j, ROWS) {
       vec gradient = {0};
@@ -146,10 +148,11 @@ INLINE void relieve(const Batch *restrict batch, int64_t group, Scratch *restric
 }
 
 /* force += eps^T stress */
-INLINE void add_force(const Batch *restrict batch, int64_t group, double *force, Scratch *restrict z) {
+INLINE void add_force(const Batch *restrict batch, int64_t group, double *force,
+                      Scratch *restrict z) {
   const int32_t *nodes = batch->nodes + group * N * LANES;
   SOME(q, Q) {
-    const vec *inverse = at(&batch->inverse, group, q);
+    const vec *inverse = at(&batch->inverse, group, VARIES * q);
     FEW(i, GDIM) {
       vec rows[ROWS] = {0};
       FEW(j, ROWS) {
@@ -174,8 +177,9 @@ INLINE void add_force(const Batch *restrict batch, int64_t group, double *force,
 
 /* Any of the pointers after `batch` may be NULL. b and moments have the shape [cell][M][L].
  * Returns 1 if memory ran out, else 0. */
-int action(const Batch *restrict batch, const double *u, const double *b, const Softening *softening,
-           const Field *initial, double *force, double *moments, double *peak) {
+int action(const Batch *restrict batch, const double *u, const double *b,
+           const Softening *softening, const Field *initial, double *force, double *moments,
+           double *peak) {
 #if N1 <= 3 && Q1 <= 4 /* On the stack, the compiler can keep much of it in registers. */
   Scratch scratch __attribute__((aligned(sizeof(vec)))), *z = &scratch, *allocated = NULL;
 #else

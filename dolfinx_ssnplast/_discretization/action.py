@@ -57,12 +57,13 @@ class _Batch(ctypes.Structure):
 
 
 @functools.lru_cache(maxsize=256)
-def _source(model: Model, table: Table, phi: Table, rule: Points) -> str:
+def _source(model: Model, table: Table, phi: Table, rule: Points, varies: bool) -> str:
     # Rounding makes entries equal that are so in theory, and the compiler then shares their work.
     factors, phi_factors = (np.round(t.factors, 15) for t in (table, phi))
     (rows, axes, points, functions), s = factors.shape, len(model.symmetrizer)
     sizes = {"LANES": LANES, "GDIM": model.gdim, "ROWS": rows, "S": s, "L": model.block_size}
     sizes |= {"AXES": axes, "N1": functions, "M1": phi_factors.shape[-1], "Q1": points}
+    sizes["VARIES"] = int(varies)
     tables = {"U_TABLE": factors.reshape(rows, -1), "B_TABLE": phi_factors.ravel()}
     tables |= {"WEIGHTS": rule.weights, "SYMMETRIZER": model.symmetrizer, "PHI": model.Phi}
     return specialized(Path(__file__), **sizes, **tables)
@@ -89,8 +90,9 @@ class Action:
         rule: Points,
         fields: tuple[Field, Field, Field],
     ) -> None:
-        self.source = _source(model, table, phi, rule)
+        self.source = _source(model, table, phi, rule, any(field.point for field in fields))
         self.library: ctypes.CDLL
+        # C has only the addresses, so the arrays are kept here.
         self._nodes, self._fields = _in_groups(nodes.astype(np.int32)), fields
         self._batch = ctypes.pointer(_Batch(nodes.shape[1], self._nodes.ctypes.data, *fields))
 

@@ -40,7 +40,6 @@ class Layout:
             for array in (self._local, self._sums)
         )
         self.global_size: int = self._vec.getSize()
-        self.offset: int = self._vec.getOwnershipRange()[0]
         self.constraints = None
         self.expanded_size = len(self._local)
         if node_constraints is not None:
