@@ -33,9 +33,13 @@ if [ ! -e .venv/ready ]; then
         "$python" -m venv .venv || "$python" -m venv --without-pip .venv
         # --system-site-packages would miss a DOLFINx that is itself in a virtual environment.
         site=$(.venv/bin/python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
-        "$python" -c 'import sys
-print(f"import site; [site.addsitedir(path) for path in {[p for p in sys.path if p]}]")' \
-            >"$site/zz_host.pth"
+        "$python" - >"$site/zz_host.pth" <<'END'
+import sys
+print(f"import site; [site.addsitedir(path) for path in {[p for p in sys.path if p]}]")
+# The wheel of mpi4py looks for the MPI library under the prefix, which .venv changes. The empty
+# entry at the end stands for the system's own folders.
+print(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {sys.prefix + '/lib:'!r})")
+END
         beside=$("$python" -c 'import os, sys; print(os.path.dirname(sys.executable))')
         if mpirun=$(PATH="$beside:$PATH" command -v mpirun); then
             printf '#!/bin/sh\nexec "%s" "$@"\n' "$mpirun" >.venv/bin/mpirun
