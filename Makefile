@@ -9,6 +9,9 @@ export OMPI_MCA_rmaps_base_oversubscribe ?= 1
 export OMPI_ALLOW_RUN_AS_ROOT ?= 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM ?= 1
 
+# MPICH's ranks spin while they wait, which starves a third rank on two cores.
+CROWDED := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=50
+
 demo: .venv/has-demos
 	$(VENV) python demos/demo_paper.py
 
@@ -27,10 +30,10 @@ test-serial: .venv/has-test
 
 test-mpi: .venv/has-test
 	$(VENV) timeout 900 mpirun -n 2 python -m pytest -q -p no:cacheprovider
-	$(VENV) timeout 900 mpirun -n 3 python -m pytest -q -p no:cacheprovider
+	$(VENV) $(CROWDED) timeout 900 mpirun -n 3 python -m pytest -q -p no:cacheprovider
 
 test-demos: .venv/has-test
-	$(VENV) bash scripts/run_demos.sh
+	$(VENV) $(CROWDED) bash scripts/run_demos.sh
 	$(MAKE) paper ARGS="--small --output out/small"
 
 benchmark: .venv/has-ngsolve

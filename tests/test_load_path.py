@@ -35,7 +35,8 @@ def test_path_lands_on_the_times_and_equals_single_steps():
         by_hand.solve(t)
     assert tried == times
     assert case.problem.time == 1.0
-    assert np.array_equal(case.problem.u.x.array, by_hand.problem.u.x.array)
+    # From three ranks on, the order of a sum follows the arrival of the messages.
+    assert np.allclose(case.problem.u.x.array, by_hand.problem.u.x.array, rtol=0, atol=1e-15)
 
 
 def test_failed_step_is_halved_and_later_ones_grow(monkeypatch):

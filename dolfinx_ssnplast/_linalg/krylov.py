@@ -56,7 +56,7 @@ class _Patience:
 class AdaptiveSolver:
     """A Krylov method that keeps its preconditioner for as long as that pays.
 
-    All costs are counted in iterations, never in seconds, so that runs repeat exactly. The
+    All costs are counted in iterations, never in seconds, so that runs can be repeated. The
     iterations that a stale preconditioner wastes are added up, and it is rebuilt when they reach
     the price of rebuilding. In the same way, multigrid gives way to a factorization for good.
 
