@@ -1,15 +1,15 @@
 """Small-strain elastoplasticity for DOLFINx, by a semismooth Newton method on mixed hp elements."""
 
-from . import _environment  # noqa: F401
+from ._runtime import environment as _environment  # noqa: F401
 
 # isort: split
 from . import newton
 from ._hp.adapt import adapt
 from ._hp.level import Level
 from ._hp.mesh import HpMesh
-from ._material import Material
-from ._problem import PlasticityProblem, SmallStrainWarning
-from ._stepping import LoadStep, load_path
+from ._materials.material import Material
+from ._problem.problem import PlasticityProblem, SmallStrainWarning
+from ._problem.stepping import LoadStep, load_path
 from .newton import ConvergenceError, NewtonOptions, Report
 
 __all__ = [

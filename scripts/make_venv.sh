@@ -6,7 +6,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-has_dolfinx() { "$1" dolfinx_ssnplast/_environment.py >/dev/null 2>&1; }
+has_dolfinx() { "$1" dolfinx_ssnplast/_runtime/environment.py >/dev/null 2>&1; }
 
 can_take_wheels() {
     "$1" -c 'import ensurepip, platform, sys

@@ -20,8 +20,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dolfinx_ssnplast as ssn
-from dolfinx_ssnplast._discretization.locate import locate
-from dolfinx_ssnplast._discretization.tables import Points, grid
+from dolfinx_ssnplast._elements.locate import locate
+from dolfinx_ssnplast._elements.tables import Points, grid
 from dolfinx_ssnplast._hp import modes
 from dolfinx_ssnplast._hp.numbering import Numbering, by_degree
 from dolfinx_ssnplast._hp.solution import HpSolution

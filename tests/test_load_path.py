@@ -11,7 +11,7 @@ from bodies import WORLD, mapped, pressurized, quarter_ring, square
 from dolfinx import fem
 
 import dolfinx_ssnplast as ssn
-from dolfinx_ssnplast._predictor import Predictor
+from dolfinx_ssnplast._mechanics.predictor import Predictor
 
 
 def follow(case, times, scale=1.0, **options):

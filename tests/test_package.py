@@ -16,7 +16,7 @@ pytestmark = pytest.mark.serial
 LAYERS = [
     {"_environment", "_arrays", "_parallel", "_jit"},
     {"_linalg"},
-    {"newton", "_hardening", "_material", "_discretization"},
+    {"newton", "_hardening", "_material", "_elements"},
     {"_io", "_body", "_predictor", "_validation"},
     {"_store", "_problem", "_hp"},
     {"_stepping"},
@@ -42,8 +42,8 @@ def test_imports_point_one_way():
         used = set(imports(path))
         assert all(level.get(name, 0) <= level[part] for name in used), path
         if part in ("newton", "_linalg"):
-            assert not used & {"dolfinx", "ufl", "basix", "_discretization", "_material"}, path
-        if part == "_discretization":
+            assert not used & {"dolfinx", "ufl", "basix", "_elements", "_material"}, path
+        if part == "_elements":
             assert "newton" not in used, path
 
 

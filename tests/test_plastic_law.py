@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from dolfinx_ssnplast._materials.ball import JACOBIANS, PlasticLaw
+from dolfinx_ssnplast._semismooth.condensation import condense
 from dolfinx_ssnplast.newton import is_eigencomplementary
-from dolfinx_ssnplast.newton._condensation import condense
-from dolfinx_ssnplast.newton._plastic_law import JACOBIANS, PlasticLaw
 
 pytestmark = pytest.mark.serial
 seeds, sizes = st.integers(0, 2**32), st.sampled_from([2, 3, 5])

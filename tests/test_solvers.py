@@ -7,7 +7,7 @@ from bodies import PAPER, WORLD, box, distorted, largest, space, square
 from petsc4py import PETSc
 
 import dolfinx_ssnplast as ssn
-from dolfinx_ssnplast._discretization.space import Space
+from dolfinx_ssnplast._elements.space import Space
 from dolfinx_ssnplast._linalg import krylov, multigrid
 from dolfinx_ssnplast._linalg.aggregates import Prolongation
 from dolfinx_ssnplast._linalg.aggregation import Aggregation

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
-from .._arrays import Indices, Mask, is_number
-from .._discretization.medium import coefficients
-from .._discretization.models import select_model
-from .._discretization.space import MAX_DEGREE
-from .._material import Coefficient, Material
-from ..newton import NewtonOptions
-from ..newton._solver import checked_options
+from .._elements.medium import coefficients
+from .._elements.models import select_model
+from .._elements.space import MAX_DEGREE
+from .._materials.material import Coefficient, Material
+from .._runtime.arrays import Indices, Mask, is_number
+from .._semismooth.options import NewtonOptions
+from .._semismooth.solver import checked_options
 from .level import Level
 from .loads import Loads
 from .mesh import HpMesh

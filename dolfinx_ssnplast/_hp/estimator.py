@@ -13,14 +13,14 @@ import itertools
 
 import numpy as np
 
-from .._arrays import Array, Indices
-from .._body import Body
-from .._discretization.bases import lagrange_basis
-from .._discretization.fields import Patch
-from .._discretization.geometry import Metric
-from .._discretization.medium import Medium, constant_times, times
-from .._discretization.tables import Points, gauss_line, grid, lobatto_line
-from .._parallel import global_sum, shared_errors
+from .._elements.bases import lagrange_basis
+from .._elements.geometry import Metric
+from .._elements.medium import Medium, constant_times, times
+from .._elements.tables import Points, gauss_line, grid, lobatto_line
+from .._mechanics.body import Body
+from .._mechanics.fields import Patch
+from .._runtime.arrays import Array, Indices
+from .._runtime.parallel import global_sum, shared_errors
 from .forest import Forest
 from .loads import Face, Loads, faces
 from .modes import legendre

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from .._arrays import Array, Indices, Mask
-from .._discretization.bases import corner_offsets
-from .._discretization.geometry import Cells
+from .._elements.bases import corner_offsets
+from .._elements.geometry import Cells
+from .._runtime.arrays import Array, Indices, Mask
 from .roots import SIDE, Roots, entity_index, entity_kinds
 
 

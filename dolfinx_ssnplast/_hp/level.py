@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 import numpy.typing as npt
 
-from .._arrays import Array, Indices
-from .._discretization.fields import field_shape
-from .._discretization.locate import locate
-from .._discretization.medium import Medium
-from .._discretization.tables import Points
+from .._elements.locate import locate
+from .._elements.medium import Medium
+from .._elements.tables import Points
 from .._io.series import TimeSeries
-from .._parallel import global_sum, shared_errors
-from ..newton import Report
+from .._mechanics.fields import field_shape
+from .._runtime.arrays import Array, Indices
+from .._runtime.parallel import global_sum, shared_errors
+from .._semismooth.options import Report
 from .mesh import HpMesh
 from .numbering import by_degree
 from .solution import HpSolution

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from dolfinx.mesh import MeshTags
 
-from .._arrays import Array, Indices, Mask, is_number
-from .._discretization.geometry import Cells, Metric, adjugate
-from .._discretization.models import Model
-from .._discretization.tables import Points, gauss_line, grid, quadrature
+from .._elements.geometry import Cells, Metric, adjugate
+from .._elements.models import Model
+from .._elements.tables import Points, gauss_line, grid, quadrature
 from .._linalg.layout import scatter_add
-from .._parallel import shared_errors
+from .._runtime.arrays import Array, Indices, Mask, is_number
+from .._runtime.parallel import shared_errors
 from . import modes
 from .forest import Forest
 from .numbering import Numbering, by_degree

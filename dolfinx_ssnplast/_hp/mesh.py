@@ -6,11 +6,11 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx.mesh import Mesh
 
-from .._arrays import Array, Indices, Mask, is_integer
-from .._discretization.geometry import adjugate
-from .._discretization.tables import TENSOR_CELLS, Points
-from .._parallel import shared_errors
-from .._validation import check_degree, check_mesh
+from .._elements.geometry import adjugate
+from .._elements.tables import TENSOR_CELLS, Points
+from .._elements.validation import check_degree, check_mesh
+from .._runtime.arrays import Array, Indices, Mask, is_integer
+from .._runtime.parallel import shared_errors
 from .forest import Forest
 from .roots import MAX_DEPTH, Roots
 

@@ -9,9 +9,9 @@ import functools
 import basix
 import numpy as np
 
-from .._arrays import Array, Indices
-from .._discretization.bases import TensorBasis
-from .._discretization.tables import kronecker_times, lobatto_line
+from .._elements.bases import TensorBasis
+from .._elements.tables import kronecker_times, lobatto_line
+from .._runtime.arrays import Array, Indices
 
 
 def nodes(degree: int) -> Array:

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from .._arrays import Array, Indices, joined
-from .._discretization.bases import corner_offsets
+from .._elements.bases import corner_offsets
+from .._runtime.arrays import Array, Indices, joined
 from .forest import Entities, Forest
 from .modes import mode_indices, restriction
 from .roots import entity_index, entity_kinds

@@ -9,10 +9,10 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx.mesh import Mesh, MeshTags
 
-from .._arrays import Array, Indices, Mask, joined
-from .._discretization.bases import corner_offsets
-from .._discretization.geometry import Cells, mesh_cells, owned_cells
-from .._discretization.tables import Points, gauss_line
+from .._elements.bases import corner_offsets
+from .._elements.geometry import Cells, mesh_cells, owned_cells
+from .._elements.tables import Points, gauss_line
+from .._runtime.arrays import Array, Indices, Mask, joined
 
 MAX_DEPTH = 30
 SIDE = 2 ** (MAX_DEPTH + 1)

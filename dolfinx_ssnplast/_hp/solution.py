@@ -6,16 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, Indices
-from .._body import State
-from .._discretization.bases import corner_offsets, plastic_basis
-from .._discretization.fields import Patch
-from .._discretization.geometry import Cells, owned_cells
-from .._discretization.sampling import StandIn
-from .._discretization.tables import Points, gauss_line, grid, kronecker_times
-from .._hardening import RADIUS_PER_STRESS
-from .._material import Coefficient, known_value
-from .._parallel import global_sum
+from .._elements.bases import corner_offsets, plastic_basis
+from .._elements.geometry import Cells, owned_cells
+from .._elements.sampling import StandIn
+from .._elements.tables import Points, gauss_line, grid, kronecker_times
+from .._materials.curves import RADIUS_PER_STRESS
+from .._materials.material import Coefficient, known_value
+from .._mechanics.body import State
+from .._mechanics.fields import Patch
+from .._runtime.arrays import Array, Indices
+from .._runtime.parallel import global_sum
 from .forest import Forest
 from .modes import hierarchical_basis, restriction
 from .numbering import Numbering

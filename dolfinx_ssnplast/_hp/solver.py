@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, row_norms
-from .._body import Body, Outcome
-from .._discretization.forms import quadrature_degree
-from .._discretization.medium import Medium, times
-from .._discretization.models import Model
-from .._discretization.tables import Points, quadrature
-from .._material import Coefficient, Material
-from .._parallel import global_sum, one_thread_per_rank
-from ..newton import NewtonOptions
-from ..newton._system import Unknowns
+from .._elements.medium import Medium, times
+from .._elements.models import Model
+from .._elements.tables import Points, quadrature
+from .._materials.material import Coefficient, Material
+from .._mechanics.body import Body, Outcome
+from .._mechanics.forms import quadrature_degree
+from .._runtime.arrays import Array, row_norms
+from .._runtime.parallel import global_sum, one_thread_per_rank
+from .._semismooth.options import NewtonOptions
+from .._semismooth.system import Unknowns
 from .estimator import estimate
 from .level import Level
 from .loads import Loads

@@ -7,10 +7,10 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from .._arrays import Array, Indices, joined
-from .._discretization.space import Batch, Space, in_batches
+from .._elements.space import Batch, Space, in_batches
 from .._linalg.layout import Layout
-from .._parallel import lasting_comm
+from .._runtime.arrays import Array, Indices, joined
+from .._runtime.parallel import lasting_comm
 from .modes import hierarchical_basis, interpolate, mode_indices
 from .numbering import Numbering, by_degree
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, Indices, Mask
-from .._discretization.tables import gauss_line, kronecker_times
+from .._elements.tables import gauss_line, kronecker_times
+from .._runtime.arrays import Array, Indices, Mask
 from .modes import legendre, line
 from .numbering import by_degree
 from .solution import HpSolution

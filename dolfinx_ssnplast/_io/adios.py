@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._parallel import anywhere, first_index, shared_errors
+from .._runtime.parallel import anywhere, first_index, shared_errors
 from .lattice import Picture
 
 

@@ -16,9 +16,9 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from .._arrays import Array, is_number
-from .._discretization.geometry import owned_cells
-from .._parallel import shared_errors
+from .._elements.geometry import owned_cells
+from .._runtime.arrays import Array, is_number
+from .._runtime.parallel import shared_errors
 from .atomic import replacing
 
 FORMAT = "dolfinx-ssnplast checkpoint"

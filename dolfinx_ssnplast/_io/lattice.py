@@ -8,11 +8,11 @@ import basix
 import numpy as np
 import numpy.typing as npt
 
-from .._arrays import Array, Indices, joined
-from .._discretization.bases import corner_offsets, lagrange_basis
-from .._discretization.fields import Patch, field_shapes
-from .._discretization.medium import Medium
-from .._discretization.tables import TENSOR_CELLS, Points, grid
+from .._elements.bases import corner_offsets, lagrange_basis
+from .._elements.medium import Medium
+from .._elements.tables import TENSOR_CELLS, Points, grid
+from .._mechanics.fields import Patch, field_shapes
+from .._runtime.arrays import Array, Indices, joined
 
 # The halves of a simplex of degree 2, by the numbers of its nodes in basix.
 _HALVED = {

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy.typing as npt
 from dolfinx.mesh import Mesh
 
-from .._arrays import is_number
-from .._discretization.fields import Patch
-from .._discretization.medium import Medium
-from .._parallel import shared_errors
+from .._elements.medium import Medium
+from .._mechanics.fields import Patch
+from .._runtime.arrays import is_number
+from .._runtime.parallel import shared_errors
 from .adios import BpWriter
 from .lattice import picture
 from .vtk import PvdWriter

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import basix
 import numpy as np
 
-from .._parallel import shared_errors
+from .._runtime.parallel import shared_errors
 from .atomic import replacing
 from .lattice import Picture, in_3d
 

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from .._arrays import Array
-from .._jit import Pattern, pointer
+from .._runtime.arrays import Array
+from .._runtime.jit import Pattern, pointer
 from .layout import Layout
 
 _SMOOTHING = 0.95

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from .._arrays import Array, Indices, joined
-from .._jit import Pattern, libraries, pointer, specialized
-from .._parallel import first_index
+from .._runtime.arrays import Array, Indices, joined
+from .._runtime.jit import Pattern, libraries, pointer, specialized
+from .._runtime.parallel import first_index
 from .aggregates import Prolongation
 from .layout import Layout
 from .operator import Operator

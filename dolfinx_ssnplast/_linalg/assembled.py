@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from .._arrays import Array
+from .._runtime.arrays import Array
 from .options import Options
 from .petsc import LinearSolveError, as_vec, factorize_with, set_up, stopping_reason
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from .._arrays import Array, Indices, Mask, joined
+from .._runtime.arrays import Array, Indices, Mask, joined
 from .layout import Layout
 
 CellMatrices = Iterable[tuple[Indices, Array]]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._arrays import Array
+from .._runtime.arrays import Array
 
 
 def times_blocks(runs: Sequence[Array], x: Array) -> Array:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
-from .._arrays import Array, Indices, Mask
-from .._parallel import shared_errors
+from .._runtime.arrays import Array, Indices, Mask
+from .._runtime.parallel import shared_errors
 from .assembly import Assembler
 from .layout import scatter_add
 from .operator import CellOperator, Operator, dofs_by_cell

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from .._arrays import Array
+from .._runtime.arrays import Array
 from .direct import Factorization
 from .layout import Layout
 from .multigrid import Multigrid

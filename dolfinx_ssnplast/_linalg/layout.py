@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from .._arrays import Array, Indices, Mask
+from .._runtime.arrays import Array, Indices, Mask
 
 
 class Layout:

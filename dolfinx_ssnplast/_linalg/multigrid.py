@@ -10,8 +10,8 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from .._arrays import Array
-from .._parallel import global_sum
+from .._runtime.arrays import Array
+from .._runtime.parallel import global_sum
 from .aggregation import Aggregation
 from .operator import Operator
 from .options import Options

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from petsc4py import PETSc
 
-from .._arrays import Array, Indices, Mask
+from .._runtime.arrays import Array, Indices, Mask
 from .assembly import Assembler
 from .layout import Layout, scatter_add
 

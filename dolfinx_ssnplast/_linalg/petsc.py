@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from .._arrays import Array
-from .._parallel import first_index
+from .._runtime.arrays import Array
+from .._runtime.parallel import first_index
 
 Action = Callable[[Array], Array]
 

@@ -1,0 +1,212 @@
+"""The integrals of a((u, p), (v, q)) over a batch of cells.
+
+With w the quadrature weights, eps the strain operator and phi the basis of p,
+
+    A = eps^T w C eps,    B = -eps^T w C Phi phi,    C = phi^T w (Phi^T C Phi + H) phi.
+
+Products with A and B go through action.c, and matrices are formed by batched BLAS.
+"""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._runtime.arrays import Array, Indices
+from .._runtime.jit import libraries
+from .action import Action, Field, Softening
+from .bases import plastic_basis
+from .geometry import Metric, check_cells
+from .medium import Medium, times
+from .space import Batch
+from .tables import Points
+
+_WORK_ENTRIES = 200_000
+"""About the size of the arrays from which cell matrices are formed."""
+
+
+class Integrals:
+    """What the integrals over a batch share, whatever the basis of the displacement.
+
+    Attributes:
+        elasticity: Shape (s, s, points, cells).
+        D: The D_i, shape (cells * n,), for n Gauss points in a cell.
+        G: The blocks of G in the shape of `C_blocks()`, or None if they are zero.
+    """
+
+    def __init__(self, batch: Batch, medium: Medium, points: Points) -> None:
+        self.cells, self.medium, self.model, self.points = batch.cells, medium, medium.model, points
+        check_cells(self.cells, points, self.model)
+        medium.check(self.cells, points)
+        self.metric = Metric(self.cells, points, self.model)
+        self.elasticity = medium.elasticity(self.cells, points)
+        basis = plastic_basis(batch.basis.cell, batch.basis.degree)
+        self.n, self.phi = basis.size, basis.table(points)
+        self.D = self.moments(self.weights[None])[:, 0]
+        if (self.D <= 0).any():
+            raise ValueError("The mesh has a cell so distorted that a weight D_i is not positive.")
+        self.G: Array | None = None
+        self.softening: Softening | None = None
+        volume = Field(self.metric.volume, fill="zero")
+        self.fields = volume, Field(self.metric.inverse), Field(self.elasticity)
+
+    @property
+    def weights(self) -> Array:
+        """w, shape (points, cells)."""
+        return self.points.weights[:, None] * self.metric.volume
+
+    @property
+    def are_uniform(self) -> bool:
+        """Whether neither the metric nor the elasticity varies within a cell."""
+        return self.metric.inverse.shape[2] == self.elasticity.shape[2] == 1
+
+    def moments(self, weighted: Array) -> Array:
+        """(f, phi_i) from w f of shape (k, points, cells), to shape (cells * n, k)."""
+        return self.phi.adjoint(weighted[:, None]).T.reshape(-1, len(weighted))
+
+    def values(self, b: Array) -> Array:
+        """The transpose of `moments`: sum_i b_i phi_i at the quadrature points."""
+        return self.phi(np.ascontiguousarray(b.reshape(-1, self.n, b.shape[1]).T))[:, 0]
+
+    def means(self, name: str) -> Array:
+        """(f, phi_i) / D_i for a scalar coefficient f. For the yield radius that is sigma_i."""
+        f = self.medium.sample(name, self.cells, self.points)
+        if len(f) == 1:
+            return np.broadcast_to(f[0], len(self.cells)).repeat(self.n)
+        return self.moments((self.weights * f)[None])[:, 0] / self.D
+
+    def C_blocks(self) -> Array:
+        """C as blocks of points, shape (cells * n, L, L), if it has no others, else of cells."""
+        Phi, n, L = self.model.Phi, self.n, self.model.block_size
+        modulus = np.einsum("sk,stqc,tl->klqc", Phi, self.elasticity, Phi)
+        density = (modulus + self.medium.hardening(self.cells, self.points)) * self.weights
+        diagonal = self.phi.squared.adjoint(density.reshape(L * L, 1, *density.shape[2:]))
+        blocks = np.ascontiguousarray(diagonal.T).reshape(-1, L, L)
+        if n == 1:
+            return blocks
+        # One generic vector tells whether there is anything off the diagonal.
+        probe = np.random.default_rng(0).uniform(1, 2, (len(blocks), L))
+        exact = self.moments(times(density, self.values(probe)))
+        error = np.abs(exact - np.einsum("ikl,il->ik", blocks, probe)).max(axis=1)
+        if (error <= 2e-12 * np.abs(exact).max(axis=1)).all():
+            return blocks
+        phi = self.phi.dense[0]
+        dense = (phi.T * density.transpose(3, 0, 1, 2)[:, :, :, None, :]) @ phi
+        return dense.transpose(0, 3, 1, 4, 2).reshape(-1, n * L, n * L)
+
+    def hardening_share(self) -> float:
+        """The least H / (2 mu + H), with mean eigenvalues for tensors."""
+        Phi = self.model.Phi
+        H = np.einsum("kkqc->qc", self.medium.hardening(self.cells, self.points))
+        return float((H / (H + np.einsum("sk,stqc,tk->qc", Phi, self.elasticity, Phi))).min())
+
+    def soften(self, G: Array | None) -> None:
+        """Set G."""
+        self.G = G if G is not None and G.any() else None
+        self.softening = None if self.G is None else Softening(self.G, len(self.cells))
+
+
+class Stiffness:
+    """The cell matrices of A - B G B^T in one basis. It is a `CellOperator`.
+
+    Args:
+        integrals: The quadrature, material and G.
+        batch: The same cells, with the basis of this or of a coarser space.
+        is_elastic: Leave G out.
+    """
+
+    def __init__(self, integrals: Integrals, batch: Batch, is_elastic: bool = False) -> None:
+        self.integrals, self._is_elastic = integrals, is_elastic
+        self._batch, self.interior = batch, batch.basis.interior
+        self._table = batch.basis.table(integrals.points, integrals.metric.rows)
+        self._symmetrizer = integrals.model.symmetrizer
+        tables = self._table, integrals.phi
+        self.action = Action(
+            integrals.model, batch.nodes, *tables, integrals.points, integrals.fields
+        )
+
+    @property
+    def dofs(self) -> Indices:
+        return self._batch.dofs
+
+    def add_product(self, values: Array, sums: Array) -> None:
+        self.action(values, G=None if self._is_elastic else self.integrals.softening, force=sums)
+
+    def diagonal(self) -> Array:
+        """That of A."""
+        density = np.einsum("ikilqc->iklqc", self._factors()) * self.integrals.weights
+        return self._table.squared.adjoint(density.reshape(len(density), -1, *density.shape[3:]))
+
+    def matrices(self) -> Iterator[tuple[slice, Array]]:
+        G = None if self._is_elastic else self.integrals.G
+        if G is None and self.integrals.are_uniform:
+            yield from self._uniform_matrices()
+            return
+        for part, strain, stress in self._basis_responses():
+            count, size = len(strain), strain.shape[-1]
+            K = strain.reshape(count, -1, size).swapaxes(1, 2) @ stress.reshape(count, -1, size)
+            if G is not None:
+                blocks = G.reshape(len(self.integrals.cells), -1, *G.shape[1:])[part]
+                at = np.flatnonzero(blocks.any(axis=(1, 2, 3)))
+                Bt = self._coupling(stress[at])
+                G_Bt = blocks[at] @ Bt.reshape(len(at), *blocks.shape[1:3], size)
+                # Without hardening the tangent can be singular, and a preconditioner must not be.
+                K[at] -= (1 - 1e-11) * Bt.swapaxes(1, 2) @ G_Bt.reshape(Bt.shape)
+            yield part, K
+
+    def _uniform_matrices(self) -> Iterator[tuple[slice, Array]]:
+        """Those of A where the integrand's factors do not vary in a cell: no quadrature is left."""
+        table, weights = self._table.dense, self.integrals.points.weights
+        reference = (table.swapaxes(1, 2) * weights)[:, None] @ table
+        factors = self._factors()[..., 0, :] * self.integrals.metric.volume[0]
+        gdim, (functions, count) = len(factors), self._batch.nodes.shape
+        step = max(_WORK_ENTRIES // (gdim * functions) ** 2, 1)
+        for start in range(0, count, step):
+            part = slice(start, start + step)
+            K = np.tensordot(factors[..., part], reference, ((1, 3), (0, 1)))
+            yield part, K.transpose(2, 0, 3, 1, 4).reshape(-1, gdim * functions, gdim * functions)
+
+    def _factors(self) -> Array:
+        """What multiplies dv_i/dX_k du_j/dX_l in A, shape (i, k, j, l, points, cells)."""
+        E, inverse = self._symmetrizer, self.integrals.metric.inverse
+        moduli = np.einsum("sim,stqc,tjn->imjnqc", E, self.integrals.elasticity, E)
+        half = np.einsum("imjnqc,lnqc->imjlqc", moduli, inverse)
+        return np.einsum("kmqc,imjlqc->ikjlqc", inverse, half)
+
+    def couplings(self) -> Iterator[tuple[slice, Array]]:
+        """The cell matrices of B^T, shape (cells, n L, gdim * functions), a few at a time."""
+        for part, _, stress in self._basis_responses():
+            yield part, self._coupling(stress)
+
+    def _coupling(self, stress: Array) -> Array:
+        integrals = self.integrals
+        count, points, s, size = stress.shape
+        moments = integrals.phi.dense[0].T @ stress.reshape(count, points, s * size)
+        Bt = -integrals.model.Phi.T @ moments.reshape(count, integrals.n, s, size)
+        return Bt.reshape(count, integrals.n * integrals.model.block_size, size)
+
+    def _basis_responses(self) -> Iterator[tuple[slice, Array, Array]]:
+        """eps and w C eps of each basis function, shape (cells, points, s, gdim * functions)."""
+        integrals, table = self.integrals, self._table.dense.swapaxes(0, 1)
+        gdim, (functions, count) = integrals.model.gdim, self._batch.nodes.shape
+        points, s = len(table), len(self._symmetrizer)
+        arrays = integrals.metric.inverse, integrals.elasticity, integrals.weights
+        step = max(_WORK_ENTRIES // (points * s * gdim * functions), 1)
+        for start in range(0, count, step):
+            part = slice(start, start + step)
+            inverse, C, weights = (
+                (array if array.shape[-1] == 1 else array[..., part]).T for array in arrays
+            )
+            to_strain = self._symmetrizer.reshape(s * gdim, -1) @ inverse
+            strain = (to_strain @ table).reshape(len(inverse), points, s, -1)
+            yield part, strain, (C * weights[:, :, None, None]) @ strain
+
+
+def compile_kernels(comm: MPI.Intracomm, kernels: Iterable[Stiffness], cache: Path) -> None:
+    """Make the kernels ready for use. Collective."""
+    actions = [kernel.action for kernel in kernels]
+    loaded = libraries(comm, (action.source for action in actions), cache)
+    for action in actions:
+        action.library = loaded[action.source]

@@ -1,0 +1,164 @@
+"""Displacement spaces, as batches of like cells."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import fem
+from petsc4py import PETSc
+
+from .._linalg.layout import Layout
+from .._linalg.petsc import as_mat
+from .._runtime.arrays import Array, Indices, joined
+from .._runtime.parallel import global_max, global_sum, lasting_comm
+from .bases import Basis, lagrange_basis, node_order
+from .geometry import Cells, mesh_cells, owned_cells
+
+MAX_DEGREE = {2: 32, 3: 10}
+"""By dimension. The matrix of one cell takes 38 MB and 128 MB at these degrees."""
+
+_BATCH_NODES = {2: 12_000, 3: 5_000}
+"""Cell nodes in a batch, by dimension: so few that a kernel's work arrays stay in cache."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Cells of one degree.
+
+    Attributes:
+        nodes: For each basis function of each cell, its node in an expanded array.
+    """
+
+    cells: Cells
+    basis: Basis
+    nodes: Indices
+
+    @property
+    def dofs(self) -> Indices:
+        """Shape (gdim, functions, cells)."""
+        gdim = self.basis.dim
+        return gdim * self.nodes + np.arange(gdim, dtype=np.int32)[:, None, None]
+
+
+def in_batches(index: Indices, basis: Basis) -> Iterator[Indices]:
+    """Split cells that have this basis into batches of about equal size."""
+    count = min(-(-len(index) * basis.size // _BATCH_NODES[basis.dim]), len(index))
+    yield from np.array_split(index, count) if count else ()
+
+
+class Space(ABC):
+    """A conforming space of displacements.
+
+    Attributes:
+        degree: The highest on any rank.
+        direct_up_to: Unknowns up to which a factorization beats multigrid, by dimension.
+    """
+
+    direct_up_to: ClassVar[dict[int, int]] = {2: 12_000, 3: 3_000}
+
+    def __init__(self, layout: Layout, batches: Sequence[Batch], degree: int) -> None:
+        self.layout, self.batches, self.degree = layout, batches, degree
+
+    @abstractmethod
+    def affine_functions(self) -> Array:
+        """The coefficients of 1 and of the coordinates, shape (1 + gdim, owned nodes)."""
+
+    @abstractmethod
+    def _lowered(self, degree: int) -> tuple["Space", sp.csr_array]:
+        """The subspace with at most this degree, in the same batches, and its embedding.
+
+        The embedding has a row for each owned node here and a column for each global node there.
+        """
+
+    def coarsened(self, degree: int) -> tuple["Space", PETSc.Mat]:
+        """A subspace of lower degree that respects the supports, and its embedding."""
+        coarse, embedding = self._lowered(degree)
+        layout = self.layout
+        rows = sp.kron(embedding, sp.eye_array(layout.block), format="csr")
+        transfer = as_mat(layout.comm, rows, coarse.layout.size)
+        reach, is_fixed = transfer.createVecs()
+        is_fixed.array[:] = ~layout.free()
+        as_mat(layout.comm, abs(rows), coarse.layout.size).multTranspose(is_fixed, reach)
+        coarse.layout.fixed = np.flatnonzero(reach.array)
+        reach.array[:] = coarse.layout.free()
+        transfer.diagonalScale(R=reach)
+        return coarse, transfer
+
+    def extent(self) -> float:
+        """About the longest side of the body's bounding box."""
+        gdim, comm = self.layout.block, self.layout.comm
+        x = joined((batch.cells.anchors.T for batch in self.batches), gdim)
+        high = np.max(comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
+        low = np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
+        (cell,) = global_max(comm, [np.abs(batch.cells.offsets).max() for batch in self.batches])
+        return float((high - low).max()) + cell
+
+    def rigid_modes(self) -> Array:
+        """The translations, then the rotations, all of size 1, shape (modes, owned unknowns)."""
+        comm, gdim = self.layout.comm, self.layout.block
+        functions = self.affine_functions()
+        one, x = functions[0], functions[1:]
+        count, *sums = global_sum(comm, functions @ one)
+        x = x - np.outer(sums, one) / count
+        x /= np.sqrt(global_sum(comm, [np.vdot(x, x)]) / count)
+        pairs = [(i, j) for i in range(gdim) for j in range(i)]
+        modes = np.zeros((gdim + len(pairs), len(one), gdim))
+        for i in range(gdim):
+            modes[i, :, i] = one
+        for k, (i, j) in enumerate(pairs, start=gdim):
+            modes[k, :, i], modes[k, :, j] = x[j], -x[i]
+        return modes.reshape(len(modes), self.layout.size)
+
+
+class UniformSpace(Space):
+    """A DOLFINx Lagrange space.
+
+    Args:
+        V: A vector space, or the scalar one with its nodes.
+        like: Batches whose cells to take.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, like: Sequence[Batch] | None = None) -> None:
+        self._mesh = mesh = V.mesh
+        element, nodes = V.element.basix_element, V.dofmap.index_map
+        basis = lagrange_basis(mesh.basix_cell(), element.degree, element.lagrange_variant)
+        self._basis, order = basis, node_order(element)
+        if like is None:
+            groups = [mesh_cells(mesh, index) for index in in_batches(owned_cells(mesh), basis)]
+        else:
+            groups = [batch.cells for batch in like]
+        batches = [Batch(cells, basis, V.dofmap.list[cells.index].T[order]) for cells in groups]
+        layout = Layout(lasting_comm(mesh.comm), basis.dim, nodes.size_local, nodes.ghosts)
+        super().__init__(layout, batches, element.degree)
+
+    def affine_functions(self) -> Array:
+        gdim = self.layout.block
+        functions = np.ones((1 + gdim, self.layout.expanded_size // gdim))
+        for batch in self.batches:
+            functions[1:, batch.nodes] = batch.cells.positions(batch.basis.nodes)
+        return functions[:, : self.layout.size // gdim]
+
+    def _lowered(self, degree: int) -> tuple[Space, sp.csr_array]:
+        coarse = UniformSpace(fem.functionspace(self._mesh, ("Lagrange", degree)), self.batches)
+        gdim = self.layout.block
+        numbers = coarse.layout.numbering()[::gdim] // gdim
+        values = coarse._basis.tabulate(self._basis.nodes.coordinates)[0]
+        values[np.abs(values) < 1e-13] = 0.0
+        # Any one of the cells around a node can say which coarse functions reach it.
+        count, owned = self.layout.expanded_size // gdim, self.layout.size // gdim
+        position = np.zeros(count, dtype=int)
+        columns = np.zeros((count, coarse._basis.size), dtype=numbers.dtype)
+        for fine, low in zip(self.batches, coarse.batches, strict=True):
+            nodes, first = np.unique(fine.nodes, return_index=True)
+            position[nodes], cell = np.divmod(first, len(fine.cells))
+            columns[nodes] = numbers[low.nodes.T[cell]]
+        starts = np.arange(owned + 1) * coarse._basis.size
+        embedding = sp.csr_array(
+            (values[position[:owned]].ravel(), columns[:owned].ravel(), starts),
+            shape=(owned, coarse.layout.global_size // gdim),
+        )
+        embedding.eliminate_zeros()
+        return coarse, embedding

@@ -1,0 +1,144 @@
+"""A, B, C and D of a discretization, applied cell by cell."""
+
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from .._elements.action import Field
+from .._elements.kernels import Integrals, Stiffness, compile_kernels
+from .._elements.medium import Medium
+from .._elements.space import Space
+from .._elements.tables import Points
+from .._linalg.blocks import times_blocks
+from .._linalg.operator import dofs_by_cell
+from .._linalg.options import Options
+from .._linalg.petsc import as_mat, block_diagonal
+from .._runtime.arrays import Array, joined
+from .._runtime.parallel import shared_errors
+from .tangent import Tangent, solver_for
+
+MOST_DENSE_ENTRIES = 250_000_000
+"""Entries of C that a rank may hold in dense cell blocks: 2 GB, and as much twice more for G."""
+
+
+class CellBlocks:
+    """The matrices of the paper. The rows and columns of fixed unknowns are those of the identity.
+
+    Args:
+        space: The displacements.
+        medium: The material.
+        rule: The quadrature rule for cells of each degree.
+        cache: The folder for compiled kernels.
+
+    Attributes:
+        runs: For each batch, its points among those of this rank.
+    """
+
+    def __init__(
+        self, space: Space, medium: Medium, rule: Callable[[int], Points], cache: Path
+    ) -> None:
+        self.space, self.comm, self.L = space, space.layout.comm, medium.model.block_size
+        with shared_errors(self.comm):
+            self.kernels = [
+                Stiffness(Integrals(batch, medium, rule(batch.basis.degree)), batch)
+                for batch in space.batches
+            ]
+            self.C_blocks: Sequence[Array] = list(self._C_blocks())
+        ends = np.cumsum([0] + [len(kernel.integrals.D) for kernel in self.kernels]).tolist()
+        self.runs = list(map(slice, ends[:-1], ends[1:]))
+        self.D = joined(kernel.integrals.D for kernel in self.kernels)
+        diagonals = joined(np.einsum("ijj->ij", C).ravel() for C in self.C_blocks)
+        self.C_diagonal = diagonals.reshape(-1, self.L).mean(axis=1)
+        compile_kernels(self.comm, self.kernels, cache)
+        self._tangent = Tangent(space, self.kernels, cache)
+        self.A_diagonal = self._tangent.operator.diagonal
+
+    def _C_blocks(self) -> Iterator[Array]:
+        entries = 0
+        for kernel in self.kernels:
+            blocks = kernel.integrals.C_blocks()
+            entries += blocks.size * (blocks.shape[1] > self.L)
+            if entries > MOST_DENSE_ENTRIES:
+                raise ValueError(
+                    "On curved or distorted cells, or with a graded material, C has a dense block "
+                    f"for each cell. These exceed the limit of {MOST_DENSE_ENTRIES:,} entries on "
+                    "one rank. Lower the degree, or use more ranks."
+                )
+            yield blocks
+
+    def means(self, name: str) -> Array:
+        """A scalar coefficient at the points, as the paper defines sigma_i."""
+        return joined(kernel.integrals.means(name) for kernel in self.kernels)
+
+    def internal_forces(self, u: Array, p: Array) -> tuple[Array, Array, float]:
+        """A u + B p and B^T u + C p with the initial strain taken off, and with nothing fixed.
+
+        The third result is the largest Frobenius norm of the strain on this rank.
+        """
+        layout = self.space.layout
+        values, top, bottom = layout.expand(u), np.zeros(layout.expanded_size), np.empty(p.shape)
+        peak = np.zeros(1)
+        with shared_errors(self.comm):
+            for kernel, run in zip(self.kernels, self.runs, strict=True):
+                at = kernel.integrals
+                initial = Field(at.medium.initial_strain(at.cells, at.points))
+                kernel.action(
+                    values, b=p[run], initial=initial, force=top, moments=bottom[run], peak=peak
+                )
+        return layout.reduce(top), bottom + times_blocks(self.C_blocks, p), float(peak[0]) ** 0.5
+
+    def times_E(self, a: Array, b: Array) -> tuple[Array, Array]:
+        layout = self.space.layout
+        values, sums = layout.expand(a, free_only=True), np.zeros(layout.expanded_size)
+        b, bottom = np.ascontiguousarray(b), np.empty(b.shape)
+        for kernel, run in zip(self.kernels, self.runs, strict=True):
+            kernel.action(values, b=b[run], force=sums, moments=bottom[run])
+        top = layout.reduce(sums)
+        top[layout.fixed] = a[layout.fixed]
+        return top, bottom + times_blocks(self.C_blocks, b)
+
+    def times_B(self, b: Array) -> Array:
+        b, sums = np.ascontiguousarray(b), np.zeros(self.space.layout.expanded_size)
+        for kernel, run in zip(self.kernels, self.runs, strict=True):
+            kernel.action(b=b[run], force=sums)
+        return self.space.layout.reduce(sums, free_only=True)
+
+    def times_Bt(self, a: Array) -> Array:
+        values = self.space.layout.expand(a, free_only=True)
+        result = np.empty((len(self.D), self.L))
+        for kernel, run in zip(self.kernels, self.runs, strict=True):
+            kernel.action(values, moments=result[run])
+        return result
+
+    def matrices(self) -> tuple[PETSc.Mat, PETSc.Mat, PETSc.Mat]:
+        layout, Bt = self.space.layout, self._sparse_Bt()
+        if layout.constraints is not None:
+            Bt = Bt @ layout.constraints
+        values = Bt.data * layout.locally_free()[Bt.indices]
+        rows = sp.csr_array(
+            (values, layout.numbering()[Bt.indices], Bt.indptr), (Bt.shape[0], layout.global_size)
+        )
+        B = as_mat(self.comm, rows, layout.size).transpose(PETSc.Mat())
+        A = self._tangent.on(self.space, is_elastic=True).assemble()
+        return A, B, block_diagonal(self.comm, self.C_blocks)
+
+    def condensed_solver(
+        self, options: Options, symmetric: bool
+    ) -> Callable[[Sequence[Array], Array, float], tuple[Array, int]]:
+        return solver_for(self._tangent, options, symmetric)
+
+    def _sparse_Bt(self) -> sp.csr_array:
+        """This rank's rows of B^T, with a column for each entry of an expanded array."""
+        values, columns, lengths = [], [], [np.zeros(1, dtype=int)]
+        for kernel in self.kernels:
+            dofs = dofs_by_cell(kernel).astype(np.int32)
+            for part, Bt in kernel.couplings():
+                values.append(Bt.ravel())
+                columns.append(np.broadcast_to(dofs[part, None], Bt.shape).ravel())
+                lengths.append(np.full(Bt.shape[0] * Bt.shape[1], Bt.shape[2]))
+        starts = np.cumsum(joined(lengths, dtype=np.int32), dtype=np.int32)
+        shape = (len(starts) - 1, self.space.layout.expanded_size)
+        return sp.csr_array((joined(values), joined(columns, dtype=np.int32), starts), shape)

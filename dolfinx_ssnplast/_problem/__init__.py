@@ -1,0 +1,1 @@
+"""What users call: the problem, its state and its load histories."""

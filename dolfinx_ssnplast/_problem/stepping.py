@@ -1,0 +1,123 @@
+"""Load histories."""
+
+import logging
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from tqdm import tqdm
+
+from .._runtime.arrays import is_integer, is_number
+from .._semismooth.options import ConvergenceError, Report, UnsolvableError
+from .problem import PlasticityProblem
+
+_log = logging.getLogger("dolfinx_ssnplast")
+
+
+@dataclass(frozen=True)
+class LoadStep:
+    """A requested time that has been reached.
+
+    Attributes:
+        t: The time.
+        report: That of the last solve on the way to it.
+        substeps: How many solves converged on the way; 1 unless a step was halved.
+    """
+
+    t: float
+    report: Report
+    substeps: int
+
+
+def load_path(
+    problem: PlasticityProblem,
+    apply: Callable[[float], object],
+    times: Iterable[float],
+    *,
+    start: float | None = None,
+    max_halvings: int = 10,
+) -> Iterator[LoadStep]:
+    """Follow a load history, and yield once at each of `times`.
+
+    A step that fails is halved, and later steps grow again. Progress shows as a bar at a terminal,
+    and goes to the logger "dolfinx_ssnplast" otherwise.
+
+    Args:
+        problem: The problem, which goes on from its committed state.
+        apply: Sets the Constants and Functions of the problem to their values at a time.
+        times: Increasing times.
+        start: The time of the committed state, towards which the first step can be halved. The
+            default is `problem.time`, or 0 for a problem at rest.
+        max_halvings: How far a step may shrink: to 2^-max_halvings of its interval in `times`.
+
+    Raises:
+        ConvergenceError: If the shortest step fails too. The problem and the loads are then at the
+            last time reached, which is `problem.time`.
+    """
+    if not isinstance(problem, PlasticityProblem):
+        raise TypeError(f"problem must be a PlasticityProblem, not a {type(problem).__name__}.")
+    if not callable(apply):
+        raise TypeError("apply must be a function of the time.")
+    if not (is_integer(max_halvings) and 0 <= max_halvings <= 40):
+        raise ValueError(f"max_halvings must be an integer from 0 to 40, not {max_halvings!r}.")
+    targets = list(times) if isinstance(times, Iterable) else [None]
+    if not (all(map(is_number, targets)) and np.isfinite(np.array(targets, dtype=float)).all()):
+        raise ValueError("times must be a sequence of finite numbers.")
+    if (np.diff(np.array(targets, dtype=float)) <= 0).any():
+        raise ValueError("times must increase. To unload, let apply(t) lower the load as t grows.")
+    if start is not None and not (
+        is_number(start) and np.isfinite(start) and all(start <= t for t in targets)
+    ):
+        raise ValueError(f"start must be a number that is not after the first time, not {start!r}.")
+    return _follow(problem, apply, np.array(targets, dtype=float).tolist(), start, max_halvings)
+
+
+def _follow(
+    problem: PlasticityProblem,
+    apply: Callable[[float], object],
+    times: list[float],
+    now: float | None,
+    max_halvings: int,
+) -> Iterator[LoadStep]:
+    comm = problem.u.function_space.mesh.comm
+    if now is None:
+        now = problem.time if problem.time is not None or problem._store.has_moved() else 0.0
+    speaks = comm.rank == 0
+    has_bar = speaks and sys.stderr is not None and sys.stderr.isatty()
+    length = np.inf
+    with tqdm(times, desc="load path", unit="step", disable=not has_bar) as bar:
+        for target in bar:
+            interval = 0.0 if now is None else max(target - now, 0.0)
+            substeps = 0
+            while not substeps or now != target:
+                remaining = 0.0 if now is None or not interval else target - now
+                # The margin keeps round-off from leaving a sliver of the interval.
+                t = target if remaining <= length * (1 + 1e-9) else target - remaining + length
+                apply(t)
+                try:
+                    report = problem.solve()
+                except ConvergenceError as error:
+                    length = min(length, remaining) / 2
+                    is_hopeless = isinstance(error, UnsolvableError) or not interval
+                    if is_hopeless or length < interval / 2**max_halvings * (1 - 1e-9):
+                        if now is not None:
+                            apply(now)
+                        raise _stuck(now, t, error) from error
+                    if speaks and not has_bar:
+                        _log.info("The step to t = %g failed, and is halved.", t)
+                    continue
+                problem._store.time = now = t
+                substeps, length = substeps + 1, 2 * length
+            bar.set_postfix_str(f"t = {target:g}, {report.iterations} iterations", refresh=False)
+            if speaks and not has_bar:
+                _log.info("t = %g: %d Newton iterations.", target, report.iterations)
+            yield LoadStep(target, report, substeps)
+
+
+def _stuck(now: float | None, t: float, error: ConvergenceError) -> ConvergenceError:
+    reached = "no time" if now is None else f"t = {now:.10g}"
+    where = f"The load path reached {reached} and cannot go on to t = {t:.10g}."
+    if isinstance(error, UnsolvableError):
+        return UnsolvableError(f"{where} {error}")
+    return ConvergenceError(f"{where} The likely cause is a limit load. {error}", error.report)

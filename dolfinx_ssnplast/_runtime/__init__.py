@@ -1,0 +1,1 @@
+"""Array types, compiled code, MPI helpers and checks of the environment."""

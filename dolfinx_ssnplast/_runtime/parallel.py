@@ -1,0 +1,91 @@
+"""What it takes for all ranks to act as one."""
+
+import contextlib
+import functools
+import pickle
+from collections.abc import Iterator
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+from petsc4py import PETSc
+from threadpoolctl import ThreadpoolController
+
+from .arrays import Array
+
+_lasting: list[MPI.Intracomm] = []
+
+
+def lasting_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
+    """A communicator over the same ranks that is never freed, for PETSc objects to live on.
+
+    In parallel, petsc4py only queues a dropped object for destruction, on its communicator. A
+    mesh's own communicator may be gone before the queue is emptied, and then both leak. Calling
+    this function empties the queue.
+    """
+    for known in _lasting:
+        if MPI.Comm.Compare(known, comm) in (MPI.IDENT, MPI.CONGRUENT):
+            PETSc.garbage_cleanup(known)
+            return known
+    _lasting.append(comm.Dup())
+    return _lasting[-1]
+
+
+@contextlib.contextmanager
+def shared_errors(comm: MPI.Intracomm) -> Iterator[None]:
+    """Raise on all ranks what the block raises on any. The block must not communicate."""
+    error = None
+    try:
+        yield
+    except Exception as caught:
+        error = caught
+    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
+    if first == comm.size:
+        return
+    try:
+        copy = comm.bcast(_portable(error), root=first)
+        raise error if error is not None and comm.rank == first else copy
+    finally:
+        error = copy = None  # A traceback that holds its own exception is a reference cycle.
+
+
+def _portable(error: Exception | None) -> Exception | None:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def global_sum(comm: MPI.Intracomm, values: npt.ArrayLike) -> Array:
+    """Sum an array over the ranks, entry by entry."""
+    total = np.array(values, dtype=float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, total)
+    return total
+
+
+def global_max(comm: MPI.Intracomm, *arrays: npt.ArrayLike) -> list[float]:
+    """The largest magnitude in each of some arrays, over all ranks."""
+    largest = np.array([np.abs(array).max(initial=0.0) for array in arrays])
+    comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+    return largest.tolist()
+
+
+def anywhere(comm: MPI.Intracomm, condition: object) -> bool:
+    """Whether the condition holds on some rank."""
+    return bool(global_sum(comm, [bool(condition)])[0])
+
+
+def first_index(comm: MPI.Intracomm, count: int) -> int:
+    """Where this rank's items start when those of all ranks are numbered in rank order."""
+    return comm.exscan(count) or 0
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_thread_per_rank(comm: MPI.Intracomm) -> contextlib.AbstractContextManager[object]:
+    """Keep BLAS from competing with the other ranks for cores."""
+    return _thread_pools().limit(limits=1) if comm.size > 1 else contextlib.nullcontext()

@@ -1,0 +1,100 @@
+"""The affine part of F, in the form that the loop needs.
+
+    F(a, b, c) = ( A a + B b + l,  B^T a + C b + D c + m,  S_1(b_1, c_1), ..., S_N(b_N, c_N) )
+
+The paper has m = 0. A later load step or an initial strain makes it nonzero.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._linalg.options import Options
+from .._runtime.arrays import Array
+
+Law = Callable[[Array, Array], tuple[Array, Array, Array]]
+"""Maps b and c, shape (points, L), to S of that shape and X and Y, shape (points, L, L)."""
+
+CondensedSolver = Callable[[Sequence[Array], Array, float], tuple[Array, int]]
+"""Maps the blocks of G, a right-hand side and a tolerance to (A - B G B^T)^-1 rhs and its cost."""
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """This rank's share of (a, b, c), of shapes (unknowns,), (points, L) and (points, L)."""
+
+    a: Array
+    b: Array
+    c: Array
+
+    def moved(self, step: "Unknowns", length: float) -> "Unknowns":
+        return Unknowns(
+            self.a + length * step.a, self.b + length * step.b, self.c + length * step.c
+        )
+
+    def flat(self) -> Array:
+        return np.concatenate([self.a, self.b.ravel(), self.c.ravel()])
+
+    def filled_with(self, flat: Array) -> "Unknowns":
+        """The inverse of `flat`, into new arrays of these shapes."""
+        a, b, c = np.split(flat.copy(), [self.a.size, self.a.size + self.b.size])
+        return Unknowns(a, b.reshape(self.b.shape), c.reshape(self.c.shape))
+
+
+@dataclass(frozen=True)
+class Load:
+    """The constant terms of F.
+
+    Attributes:
+        l: Shape (unknowns,).
+        m: Shape (points, L).
+        origin: The default start. F there is the size that `rtol` refers to.
+        negligible: A unit-free residual below which the origin counts as the solution.
+    """
+
+    l: Array
+    m: Array
+    origin: Unknowns
+    negligible: float = 0.0
+
+
+class Blocks(Protocol):
+    """The matrices A, B, C and D, assembled or not.
+
+    Attributes:
+        D: The D_i, shape (points,).
+        A_diagonal: Shape (unknowns,).
+        C_diagonal: The mean of the diagonal of C at each point, shape (points,).
+    """
+
+    comm: MPI.Intracomm
+    D: Array
+    A_diagonal: Array
+    C_diagonal: Array
+
+    @property
+    def C_blocks(self) -> Sequence[Array] | None:
+        """Consecutive runs of the diagonal blocks of C, or None if it has other entries too.
+
+        A run has the shape (blocks, n L, n L), for blocks that span n points.
+        """
+
+    def times_E(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """A a + B b and B^T a + C b."""
+
+    def times_B(self, b: Array) -> Array:
+        """B b."""
+
+    def times_Bt(self, a: Array) -> Array:
+        """B^T a, shape (points, L)."""
+
+    def matrices(self) -> tuple[PETSc.Mat, PETSc.Mat, PETSc.Mat]:
+        """A, B and C as sparse matrices."""
+
+    def condensed_solver(self, options: Options, symmetric: bool) -> CondensedSolver:
+        """Something to solve with A - B G B^T. If `symmetric`, G is known to be."""

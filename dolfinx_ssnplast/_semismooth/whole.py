@@ -1,0 +1,79 @@
+"""The system in all of (a, b, c), with the Jacobian H = [[A, B, 0], [B^T, C, D], [0, X, Y]]."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._linalg.assembled import AssembledSolver
+from .._linalg.options import Options
+from .._linalg.petsc import as_vec, block_diagonal
+from .._runtime.arrays import Array
+from .residual import Evaluation, call_law, evaluate
+from .system import Blocks, Law, Load, Unknowns
+
+
+class _Jacobian:
+    """Assembles H. Each rank holds its rows of a, then those of b, then those of c."""
+
+    def __init__(self, blocks: Blocks) -> None:
+        self._blocks = blocks
+        self._A, self._B, self._C = blocks.matrices()
+        self._Bt = self._B.transpose(PETSc.Mat())
+
+    def __call__(self, X: Array, Y: Array) -> PETSc.Mat:
+        comm = self._blocks.comm
+        weights = self._blocks.D.repeat(X.shape[1])[:, None, None]
+        D, X_all, Y_all = (block_diagonal(comm, [run]) for run in (weights, X, Y))
+        rows = [[self._A, self._B, None], [self._Bt, self._C, D], [None, X_all, Y_all]]
+        return PETSc.Mat().createNest(rows, comm=comm).convert("aij", PETSc.Mat())
+
+
+class CoupledStep:
+    """Computes Newton steps from H (da, db, dc) = -F."""
+
+    def __init__(self, blocks: Blocks, options: Options) -> None:
+        self._jacobian, self._solver = _Jacobian(blocks), AssembledSolver(blocks.comm, options)
+
+    def __call__(self, F: Evaluation, rtol: float, enough: float) -> tuple[Unknowns, int]:
+        rhs = -Unknowns(F.r1, F.r2, F.S).flat()
+        step, count = self._solver.solve(self._jacobian(F.X, F.Y), rhs, rtol)
+        return F.x.filled_with(step), count
+
+
+class WholeSystem:
+    """F and H as callbacks for a PETSc SNES of your own.
+
+        snes.setFunction(whole.residual, whole.F)
+        snes.setJacobian(whole.jacobian, whole.H)
+        snes.solve(None, whole.x)
+
+    Attributes:
+        x: The start. Each rank holds its entries of a, then those of b, then those of c.
+        F: A vector for the residual.
+        H: A matrix for the Jacobian.
+    """
+
+    def __init__(self, blocks: Blocks, load: Load, law: Law) -> None:
+        self._blocks, self._load, self._law = blocks, load, law
+        self._assemble = _Jacobian(blocks)
+        self.x: PETSc.Vec = as_vec(blocks.comm, load.origin.flat())
+        self.F: PETSc.Vec = self.x.duplicate()
+        self.H: PETSc.Mat = self._jacobian_at(self.x)
+
+    def split(self, x: PETSc.Vec) -> tuple[Array, Array, Array]:
+        """Copies of this rank's a, b and c."""
+        parts = self._load.origin.filled_with(np.asarray(x.array_r))
+        return parts.a, parts.b, parts.c
+
+    def residual(self, snes: PETSc.SNES, x: PETSc.Vec, F: PETSc.Vec) -> None:
+        """Put F(x) into F."""
+        value = evaluate(self._blocks, self._load, self._law, Unknowns(*self.split(x)))
+        F.array[:] = Unknowns(value.r1, value.r2, value.S).flat()
+
+    def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, H: PETSc.Mat, P: PETSc.Mat) -> None:
+        """Put an element of the Clarke subdifferential of F at x into P, which is H by default."""
+        self._jacobian_at(x).copy(P, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        H.assemble()
+
+    def _jacobian_at(self, x: PETSc.Vec) -> PETSc.Mat:
+        _, X, Y = call_law(self._blocks.comm, self._law, *self.split(x)[1:])
+        return self._assemble(X, Y)
