@@ -1,6 +1,7 @@
 .PHONY: demo paper test lint test-serial test-mpi test-demos benchmark
 .NOTPARALLEL:
 
+COMMA := ,
 VENV := PATH="$(CURDIR)/.venv/bin:$$PATH"
 
 # Open MPI wants leave to start more ranks than there are cores, and to run in a container.
@@ -40,5 +41,5 @@ benchmark: .venv/has-ngsolve
 	$(VENV) python benchmarks/run.py $(ARGS)
 
 .venv/has-%: pyproject.toml
-	bash scripts/make_venv.sh demos,$*
+	bash scripts/make_venv.sh demos,$*$(if $(filter demos,$*),,$(COMMA)gmsh)
 	touch $@

@@ -14,7 +14,7 @@ LIMIT = 2 * SHEAR_YIELD * np.log(OUTER / INNER)
 
 
 def cylinder(
-    n: int, degree: int, cell: str = "quadrilateral"
+    n: int, degree: int, cell: str = "quadrilateral", element: str = "paper"
 ) -> tuple[ssn.PlasticityProblem, fem.Constant]:
     """The problem on n x 2n cells of second order, and its pressure."""
     polar = mesh.create_rectangle(
@@ -42,4 +42,6 @@ def cylinder(
     pressure = fem.Constant(domain, 0.0)
     load = -pressure * ufl.dot(ufl.FacetNormal(domain), ufl.TestFunction(V)) * ds
     steel = ssn.Material.from_uniaxial(E=210e3, nu=0.3, yield_stress=YIELD_STRESS)
-    return ssn.PlasticityProblem(V, steel, load, bcs, model="plane_strain"), pressure
+    return ssn.PlasticityProblem(
+        V, steel, load, bcs, model="plane_strain", element=element
+    ), pressure

@@ -15,7 +15,7 @@ parser = command_line(__doc__)
 parser.add_argument("--stop-at", type=float, default=3.0, help="the time to stop at, up to 3")
 parser.add_argument("--resume", action="store_true", help="go on from the checkpoint")
 args = parser.parse_args()
-checkpoint, record = args.output / "bracket.npz", args.output / "bracket.csv"
+checkpoint, record = args.output / "restart.npz", args.output / "restart.csv"
 
 # An angle with a rounded inner corner and a hole, in curved tetrahedra. Units are N and mm.
 gmsh.initialize()
@@ -62,7 +62,7 @@ times = np.linspace(0, 3, 4 if args.small else 19)
 for step in ssn.load_path(problem, apply, times[(times > rows[-1][0]) & (times <= args.stop_at)]):
     rows.append((step.t, float(push.value), problem.reaction(pushed)[1] / 1e3, COMM.size))
     say(f"t = {step.t:.2f}: {rows[-1][2]:7.3f} kN after {step.report.iterations} iterations")
-    problem.write(args.output / "bracket.pvd")
+    problem.write(args.output / "restart.pvd")
     if COMM.rank == 0:
         np.savetxt(record, rows, delimiter=",", header="time,displacement,force,ranks")
     problem.save(checkpoint)
@@ -76,4 +76,4 @@ for count in np.unique(ranks):
     )
 axes.set(xlabel="displacement of the end (mm)", ylabel="force (kN)")
 axes.legend()
-save(figure, args.output / "bracket.png")
+save(figure, args.output / "restart.png")

@@ -8,20 +8,30 @@ from ._hp.adapt import adapt
 from ._hp.level import Level
 from ._hp.mesh import HpMesh
 from ._materials.material import Material
-from ._problem.problem import PlasticityProblem, SmallStrainWarning
+from ._materials.surfaces.drucker_prager import DruckerPrager
+from ._materials.surfaces.hill import Hill
+from ._materials.surfaces.surface import YieldSurface
+from ._materials.viscosity import Norton
+from ._problem.doubts import LockingWarning, SmallStrainWarning
+from ._problem.problem import PlasticityProblem
 from ._problem.stepping import LoadStep, load_path
 from .newton import ConvergenceError, NewtonOptions, Report
 
 __all__ = [
     "ConvergenceError",
+    "DruckerPrager",
+    "Hill",
     "HpMesh",
     "Level",
     "LoadStep",
+    "LockingWarning",
     "Material",
     "NewtonOptions",
+    "Norton",
     "PlasticityProblem",
     "Report",
     "SmallStrainWarning",
+    "YieldSurface",
     "adapt",
     "load_path",
     "newton",

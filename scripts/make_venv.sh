@@ -34,11 +34,14 @@ if [ ! -e .venv/ready ]; then
         # --system-site-packages would miss a DOLFINx that is itself in a virtual environment.
         site=$(.venv/bin/python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
         "$python" - >"$site/zz_host.pth" <<'END'
-import sys
+import pathlib, sys
 print(f"import site; [site.addsitedir(path) for path in {[p for p in sys.path if p]}]")
-# The wheel of mpi4py looks for the MPI library under the prefix, which .venv changes. The empty
-# entry at the end stands for the system's own folders.
-print(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {sys.prefix + '/lib:'!r})")
+# The wheel of mpi4py looks for the MPI library under the prefix, which .venv changes. It takes a
+# file under any name, or a folder; the empty entry at the end stands for the system's own folders.
+folder = pathlib.Path(sys.prefix, "lib")
+found = [*folder.glob("libmpi.so*"), *folder.glob("libmpi.dylib"), *folder.glob("libmpi.*.dylib")]
+places = ":".join(map(str, [*sorted(found), folder, ""]))
+print(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {places!r})")
 END
         beside=$("$python" -c 'import os, sys; print(os.path.dirname(sys.executable))')
         if mpirun=$(PATH="$beside:$PATH" command -v mpirun); then

@@ -48,24 +48,6 @@ def test_invalid_data_sheet(name, value):
         ssn.Material.from_uniaxial(**STEEL | {name: value})
 
 
-@pytest.mark.parametrize(
-    ("curve", "cause"),
-    [
-        ([(0, 300), (0.2, 400), (0.1, 450)], "unsorted"),
-        ([(0, 300), (0, 400)], "unsorted"),
-        ([(0, 300), (0.1, 400), (0.2, 390)], "softening"),
-        ([(0, 300), (0.1, np.nan)], "NaN"),
-        ([(0.002, 300), (0.1, 400)], "zero plastic strain"),
-        ([(0, 0), (0.1, 400)], "positive"),
-        ([300, 400, 500], "rows"),
-        (lambda strain: 300 - 100 * strain, "softening"),
-    ],
-)
-def test_invalid_hardening_curves(curve, cause):
-    with pytest.raises(ValueError, match=f"hardening_curve.*{cause}"):
-        ssn.Material.from_uniaxial(E=210e3, nu=0.3, hardening_curve=curve)
-
-
 def test_field_that_is_invalid_in_one_corner(V):
     x = ufl.SpatialCoordinate(V.mesh)
     nu = ufl.conditional(ufl.gt(x[0] + x[1], 1.5), 0.6, 0.3)

@@ -2,17 +2,36 @@
 
 import contextlib
 
-import gmsh
 import numpy as np
 import pytest
 import ufl
 from bodies import PAPER, WORLD, held, integral, plane, pressurized, space, surface
 from dolfinx import fem
-from dolfinx.io.gmsh import read_from_msh
+from dolfinx.io.gmsh import model_to_mesh, read_from_msh
 
 import dolfinx_ssnplast as ssn
 
+gmsh = pytest.importorskip("gmsh")
 serial = pytest.mark.serial
+
+
+@contextlib.contextmanager
+def session(**options):
+    gmsh.initialize(readConfigFiles=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        for name, value in options.items():
+            gmsh.option.setNumber(f"Mesh.{name}", value)
+        yield
+    finally:
+        gmsh.finalize()
+
+
+def generated(dim):
+    gmsh.model.occ.synchronize()
+    gmsh.model.addPhysicalGroup(dim, [tag for _, tag in gmsh.model.getEntities(dim)], 1)
+    gmsh.model.mesh.generate(dim)
+    return model_to_mesh(gmsh.model, WORLD, 0, gdim=dim).mesh
 
 
 @pytest.fixture
@@ -30,10 +49,7 @@ def meshed(folder):
         curvature=0,
     ):
         if WORLD.rank == 0:
-            with contextlib.ExitStack() as stack:
-                gmsh.initialize(readConfigFiles=False)
-                stack.callback(gmsh.finalize)
-                gmsh.option.setNumber("General.Terminal", 0)
+            with session():
                 draw(gmsh.model.occ)
                 gmsh.model.occ.synchronize()
                 gmsh.model.addPhysicalGroup(dim, [tag for _, tag in gmsh.model.getEntities(dim)], 1)
@@ -130,3 +146,23 @@ def test_notched_specimen_is_pulled_unloaded_and_reversed(
     assert 14 * 355 < forces[0] < 14 * 355 * 2 / np.sqrt(3) * (1 + np.pi / 2)
     assert abs(forces[1]) < forces[0]
     assert forces[2] == pytest.approx(-forces[0], rel=0.02)
+
+
+@serial
+def test_triangles_that_recombination_leaves_are_named():
+    with session(RecombineAll=1, RecombinationAlgorithm=0, MeshSizeMax=0.17):
+        gmsh.model.occ.addRectangle(0, 0, 0, 1, 1)
+        domain = generated(2)
+    with pytest.raises(ValueError, match=r"quadrilateral and triangle.*RecombinationAlgorithm"):
+        ssn.HpMesh(domain)
+
+
+def test_inverted_curved_cells_are_counted_and_placed():
+    with session(ElementOrder=2, MeshSizeMax=0.9):
+        occ = gmsh.model.occ
+        occ.cut([(2, occ.addDisk(0, 0, 0, 1.06, 1.06))], [(2, occ.addDisk(0.02, 0, 0, 1, 1))])
+        domain, cells = generated(2), gmsh.model.mesh.getElements(2)[1][0]
+        count = (np.array(gmsh.model.mesh.getElementQualities(cells, "minDetJac")) < 0).sum()
+    assert count > 0
+    with pytest.raises(ValueError, match=rf"{count} inverted.*near \(.*Mesh.HighOrderOptimize"):
+        ssn.PlasticityProblem(space(domain, 2), PAPER, model="2d")

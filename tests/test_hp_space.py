@@ -24,7 +24,6 @@ from dolfinx_ssnplast._elements.locate import locate
 from dolfinx_ssnplast._elements.tables import Points, grid
 from dolfinx_ssnplast._hp import modes
 from dolfinx_ssnplast._hp.numbering import Numbering, by_degree
-from dolfinx_ssnplast._hp.solution import HpSolution
 
 seeds = st.integers(0, 2**32)
 dims = pytest.mark.parametrize("dim", [2, 3])
@@ -45,11 +44,11 @@ def scrambled(domain, seed, lowest=1):
 
 def values_on(numbering, u, leaves, X):
     """The values of a function at one reference point of each of some leaves."""
-    plastic = np.zeros(((numbering.degrees**numbering.forest.dim).sum(), 1))
-    solution, values = HpSolution(numbering, u, plastic, plastic), np.empty((len(X), u.shape[1]))
-    for _, at in by_degree(numbering.degrees[leaves], np.arange(len(leaves))):
-        patch = solution.patch(leaves[at])
-        values[at] = patch.basis.at(Points(X[at], one_per_cell=True))(patch.u)[:, 0, 0].T
+    on_leaves, values = numbering.prolongation @ u, np.empty((len(X), u.shape[1]))
+    for degree, at in by_degree(numbering.degrees[leaves], np.arange(len(leaves))):
+        basis = modes.hierarchical_basis(numbering.forest.cells.basis.cell, degree)
+        coefficients = on_leaves[numbering.rows(degree, leaves[at])].T
+        values[at] = basis.at(Points(X[at], one_per_cell=True))(coefficients)[:, 0, 0].T
     return values
 
 

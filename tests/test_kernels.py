@@ -72,7 +72,7 @@ def test_kernels_agree_with_the_ufl_forms(name, degree, model, material):
     domain = MESHES[name]()
     V = space(domain, degree)
     problem = ssn.PlasticityProblem(V, material(domain, 3 - (model == "2d")), model=model)
-    blocks, store, Q = problem._body.blocks, problem._store, problem.p.function_space
+    blocks, store, Q = problem._setup.body.blocks, problem._store, problem.p.function_space
     u, v, p, q = (make(W) for W in (V, Q) for make in (ufl.TrialFunction, ufl.TestFunction))
     # Zero Functions stand in for the half of a pair that a block does not have.
     no_u, no_p = fem.Function(V), fem.Function(Q)
@@ -82,7 +82,7 @@ def test_kernels_agree_with_the_ufl_forms(name, degree, model, material):
     )
     for matrix in (A, B, C):
         matrix.assemble()
-    order = store._nodes(problem.p, store._cells).ravel()
+    order = store.nodes("p", store._in_batches).ravel()
 
     def dolfinx_order(b):
         return b[np.argsort(order)]
@@ -128,7 +128,9 @@ def test_kernel_of_degree_25_agrees_with_the_ufl_form():
     no_q = ufl.zero(2)
     expected = fem.assemble_vector(fem.form(problem.a((problem.u, problem.p), (test, no_q))))
     state = problem._store.state()
-    assert_close(problem._body.blocks.times_E(state.u, state.p)[0], expected.array)
+    assert_close(
+        problem._setup.body.blocks.times_E(state.u, state.history.plastic)[0], expected.array
+    )
 
 
 @serial
@@ -137,7 +139,7 @@ def test_kernel_of_degree_25_agrees_with_the_ufl_form():
     [("quadrilaterals", "2d", True), ("hexahedra", "3d", False), ("curved", "2d", False)],
 )
 def test_c_is_split_by_point_only_where_that_is_exact(name, model, by_point):
-    blocks = ssn.PlasticityProblem(space(MESHES[name](), 2), PAPER, model=model)._body.blocks
+    blocks = ssn.PlasticityProblem(space(MESHES[name](), 2), PAPER, model=model)._setup.body.blocks
     assert (blocks.C_blocks[0].shape[1] == blocks.L) == by_point
 
 
@@ -148,9 +150,15 @@ def test_weights_and_radii_are_the_moments_of_the_paper():
     radius = 5 + x[0] * x[1]
     problem = ssn.PlasticityProblem(space(domain, 2), ssn.Material(1e3, 1e3, 500.0, radius))
     store, scalar = problem._store, problem.accumulated_plastic_strain
-    order, phi = store._nodes(scalar, store._cells).ravel(), ufl.TestFunction(scalar.function_space)
+    order, phi = (
+        store.nodes("p", store._in_batches).ravel(),
+        ufl.TestFunction(scalar.function_space),
+    )
     D, moments = (
         fem.assemble_vector(fem.form(f * phi * ufl.dx(degree=8))).array[order] for f in (1, radius)
     )
-    assert_close(problem._body.blocks.D, D)
-    assert_close(problem._body.radii.initial, moments / D)
+    assert_close(problem._setup.body.blocks.D, D)
+    assert_close(
+        np.sqrt(2 / 3) * problem._setup.body.law._members[0].points._law.isotropic.stress(0 * D),
+        moments / D,
+    )

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from bodies import WORLD, mapped, pressurized, quarter_ring, square
 from dolfinx import fem
+from specimens import E, H, Y, metal, stretched_bar
 
 import dolfinx_ssnplast as ssn
 from dolfinx_ssnplast._mechanics.predictor import Predictor
@@ -99,15 +100,49 @@ def test_invalid_times(times):
         follow(square(), times)
 
 
-@pytest.mark.parametrize("is_terminal", [True, False])
-def test_progress_is_a_bar_at_a_terminal_and_a_log_elsewhere(is_terminal, monkeypatch, caplog):
+@pytest.mark.parametrize("place", ["terminal", "notebook", "batch job"])
+def test_progress_is_a_bar_where_someone_watches_and_a_log_elsewhere(place, monkeypatch, caplog):
     screen = io.StringIO()
-    screen.isatty = lambda: is_terminal
+    screen.isatty = lambda: place == "terminal"
     monkeypatch.setattr(sys, "stderr", screen)
+    if place == "notebook":
+        monkeypatch.setitem(sys.modules, "ipykernel", None)
     with caplog.at_level(logging.INFO, "dolfinx_ssnplast"):
         list(follow(square(), [0.5, 1.0])[0])
-    assert ("2/2" in screen.getvalue()) == (is_terminal and WORLD.rank == 0)
-    assert len(caplog.records) == 2 * (not is_terminal and WORLD.rank == 0)
+    assert ("2/2" in screen.getvalue()) == (place != "batch job" and WORLD.rank == 0)
+    assert len(caplog.records) == 2 * (place == "batch job" and WORLD.rank == 0)
+
+
+def there_and_back(t):
+    return np.interp(t, [0, 1, 3], [0, 0.01, -0.01])
+
+
+@pytest.mark.parametrize("way", ["checkpoint", "snapshot", "same problem"])
+def test_history_that_is_given_again_goes_on_where_it_was(way, folder):
+    material, times = metal(yield_stress=Y, isotropic_modulus=H), [0.5, 1, 1.5, 2, 2.5, 3]
+    bar = stretched_bar(material).follow(there_and_back, times[:4])
+    if way == "checkpoint":
+        bar.problem.save(folder / "state.npz")
+        bar = stretched_bar(material)
+        bar.problem.load(folder / "state.npz")
+    elif way == "snapshot":
+        kept = bar.problem.snapshot()
+        bar.follow(there_and_back, [3]).problem.restore(kept)
+    assert [step.t for step in bar.follow(there_and_back, times).steps] == [2.5, 3]
+    peak = Y + H * (E * 0.01 - Y) / (E + H)
+    assert bar.stress() == pytest.approx(-(peak + H * (E * 0.02 - 2 * peak) / (E + H)))
+    bar.problem.restore(bar.problem.snapshot())
+    with pytest.raises(ValueError, match="past all of them"):
+        bar.follow(there_and_back, times)
+
+
+def test_new_history_with_its_own_clock_is_followed_in_full():
+    bar = stretched_bar(metal(yield_stress=Y)).follow(there_and_back, [0.5, 1])
+    with pytest.warns(UserWarning, match="give its first time as start"):
+        bar.follow(lambda t: 0.01 - 1e-3 * t, [0.5, 1, 2])
+    assert len(bar.steps) == 3
+    assert bar.stress() == pytest.approx(Y - 2e-3 * E)
+    assert len(bar.follow(there_and_back, [0.5, 1], start=0).steps) == 2
 
 
 def cycle(case):
@@ -126,7 +161,7 @@ def test_step_recovers_from_a_bad_extrapolation(monkeypatch):
     sound, misled = square(8), square(8)
     cycle(sound)
 
-    def absurd(_, load):
+    def absurd(_, load, dt):
         return dataclasses.replace(load.origin, a=load.origin.a + 1e200)
 
     monkeypatch.setattr(Predictor, "extrapolated", absurd)

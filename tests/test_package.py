@@ -1,6 +1,7 @@
 """The package as it is installed and imported."""
 
 import ast
+import re
 import shutil
 import subprocess
 import sys
@@ -9,17 +10,23 @@ from pathlib import Path
 
 import pytest
 
+from dolfinx_ssnplast._runtime import environment
+
 ROOT = Path(__file__).parents[1]
 pytestmark = pytest.mark.serial
 
 # From the bottom up. A module imports from its own layer and from those before it.
 LAYERS = [
-    {"_environment", "_arrays", "_parallel", "_jit"},
+    {"_runtime"},
     {"_linalg"},
-    {"newton", "_hardening", "_material", "_elements"},
-    {"_io", "_body", "_predictor", "_validation"},
-    {"_store", "_problem", "_hp"},
-    {"_stepping"},
+    {"_semismooth"},
+    {"newton", "_materials"},
+    {"_elements"},
+    {"_supports"},
+    {"_mechanics"},
+    {"_io"},
+    {"_problem"},
+    {"_hp"},
 ]
 
 
@@ -40,11 +47,19 @@ def test_imports_point_one_way():
         if part == "__init__":
             continue
         used = set(imports(path))
-        assert all(level.get(name, 0) <= level[part] for name in used), path
-        if part in ("newton", "_linalg"):
-            assert not used & {"dolfinx", "ufl", "basix", "_elements", "_material"}, path
-        if part == "_elements":
-            assert "newton" not in used, path
+        assert all(level[name] < level[part] for name in used & level.keys() - {part}), path
+        assert "newton" not in used, path
+        if part in ("newton", "_semismooth", "_linalg"):
+            assert not used & {"dolfinx", "ufl", "basix"}, path
+
+
+def test_private_attributes_stay_in_the_file_that_defines_them():
+    for path in (ROOT / "dolfinx_ssnplast").rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        private = [n for n in nodes if isinstance(n, ast.Attribute) and re.match("_[a-z]", n.attr)]
+        own = {n.attr for n in private if getattr(n.value, "id", "") in ("self", "cls")}
+        own |= {getattr(n, "name", None) or getattr(n, "id", None) for n in nodes}
+        assert {n.attr for n in private} <= own | {"_cpp_object"}, path
 
 
 @pytest.mark.parametrize(
@@ -69,6 +84,12 @@ import dolfinx_ssnplast
     assert last.startswith("ImportError")
     assert message in last
     assert '"wheels"' in last
+
+
+def test_old_petsc_gets_a_clear_message(monkeypatch):
+    monkeypatch.setattr(environment, "_OLDEST_PETSC", (9, 0))
+    with pytest.raises(ImportError, match=r"PETSc 3\.\d+ is too old.*needs 9\.0"):
+        environment._check_dolfinx()
 
 
 def test_wheel_is_complete_and_leaves_dolfinx_alone(tmp_path):

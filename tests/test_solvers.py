@@ -1,19 +1,26 @@
 """The linear solvers, and PETSc's options."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import ufl
 from bodies import PAPER, WORLD, box, distorted, largest, space, square
 from petsc4py import PETSc
+from specimens import Y, cantilever, metal, sheet
 
 import dolfinx_ssnplast as ssn
 from dolfinx_ssnplast._elements.space import Space
-from dolfinx_ssnplast._linalg import krylov, multigrid
+from dolfinx_ssnplast._linalg import krylov, multigrid, petsc
 from dolfinx_ssnplast._linalg.aggregates import Prolongation
 from dolfinx_ssnplast._linalg.aggregation import Aggregation
 from dolfinx_ssnplast._linalg.petsc import Product, product
 
 serial = pytest.mark.serial
+mumps = pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("mumps"), reason="PETSc has no MUMPS")
 LU = {"ksp_type": "preonly", "pc_type": "lu"}
 
 
@@ -72,7 +79,10 @@ def test_multigrid_works_with_tiny_and_empty_shares(n, degree, monkeypatch, buil
 def test_aggregation_is_a_galerkin_projection_that_keeps_rigid_motions(cell, n, folder):
     V = space(distorted(box(cell, n), 0.3 / n), 1)
     problem = ssn.PlasticityProblem(V, PAPER, model={2: "2d", 3: "3d"}[V.mesh.geometry.dim])
-    operator, modes = problem._body.blocks._tangent.operator, problem._space.rigid_modes()
+    operator, modes = (
+        problem._setup.body.blocks._tangent.operator,
+        problem._setup.space.rigid_modes(),
+    )
     operator.layout.fixed = np.arange(0, operator.layout.size, 7)
     aggregation = Aggregation(operator, modes, folder)
     transfer, Pt = aggregation.transfer, product(aggregation.transfer, transposed=True)
@@ -89,7 +99,10 @@ def test_aggregation_is_a_galerkin_projection_that_keeps_rigid_motions(cell, n, 
 def test_nodes_without_neighbours_keep_their_rigid_motions(folder):
     """A rank can own such nodes. Left out of the coarse space, each acts on it like a pin."""
     problem = ssn.PlasticityProblem(space(box("triangle", 3), 1), PAPER, model="2d")
-    operator, modes = problem._body.blocks._tangent.operator, problem._space.rigid_modes()
+    operator, modes = (
+        problem._setup.body.blocks._tangent.operator,
+        problem._setup.space.rigid_modes(),
+    )
     library = Aggregation(operator, modes, folder)._library
     P = Prolongation(library, operator.layout, sp.eye_array(16, format="csr"), modes)
     assert largest(P.matrix() @ P.coarse_modes.T - modes.T) < 1e-13
@@ -123,7 +136,9 @@ def test_load_steps_reuse_the_preconditioner(built):
     ("options", "fewest", "most"),
     [
         (LU, 1, 1),
-        ({"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}, 1, 1),
+        pytest.param(
+            {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}, 1, 1, marks=mumps
+        ),
         ({"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8}, 10, 60),
         ({"ksp_type": "gmres", "pc_type": "jacobi", "ksp_gmres_restart": 200}, 61, 400),
         ({"ksp_type": "minres"}, 1, 3),
@@ -176,3 +191,80 @@ def test_error_in_a_monitor_on_one_rank_reaches_all():
 
     with pytest.raises(KeyError, match="mine"):
         square(newton=ssn.NewtonOptions(monitor=monitor)).solve()
+
+
+def heavy_beam(cells=(20, 2), degree=2, hardening=2e3, **options):
+    material = metal(yield_stress=Y, kinematic_modulus=hardening)
+    beam = cantilever(material, sheet(10.0, cells), ufl.dx, degree, petsc_options=options)
+    beam.drive.value = 1.9
+    return beam
+
+
+@pytest.mark.parametrize("where", ["argument", "command line"])
+def test_error_switch_of_the_ksp_changes_nothing(where):
+    plain, switch = heavy_beam((40, 4), 3), "ksp_error_if_not_converged"
+    options = {
+        "petsc_options": {switch: True} if where == "argument" else {},
+        "petsc_options_prefix": "strict_",
+    }
+    strict = cantilever(
+        metal(yield_stress=Y, kinematic_modulus=2e3), sheet(10.0, (40, 4)), ufl.dx, 3, **options
+    )
+    if where == "command line":
+        PETSc.Options("strict_")[switch] = True
+    try:
+        assert strict.ramp(1.9).displacement(10) == pytest.approx(plain.ramp(1.9).displacement(10))
+        assert (switch in PETSc.Options("strict_").getAll()) == (where == "command line")
+    finally:
+        del PETSc.Options("strict_")[switch]
+    with pytest.raises(ssn.ConvergenceError):
+        heavy_beam(ksp_type="cg", pc_type="jacobi", ksp_max_it=1, **{switch: True}).problem.solve()
+
+
+def test_error_switch_of_the_snes_lets_a_path_cut_back():
+    beam = heavy_beam(snes_max_it=4, snes_error_if_not_converged=True)
+    (step,) = ssn.load_path(beam.problem, lambda t: setattr(beam.drive, "value", 1.9 * t), [1.0])
+    assert step.substeps > 1
+    with pytest.raises(ssn.ConvergenceError):
+        heavy_beam(hardening=0.0, snes_error_if_not_converged=True).ramp(4.0)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["snes_linesearch_damping", "snes_stol", "snes_max_funcs", "snes_lag_jacobian", "snes_mf"],
+)
+def test_snes_option_that_is_ignored_is_named(name):
+    with pytest.warns(UserWarning, match=f"ignored: {name}"):
+        heavy_beam(**{name: 1, "snes_rtol": 1e-8}).problem.solve()
+
+
+@mumps
+def test_lack_of_memory_is_not_taken_for_a_singular_matrix():
+    options = {"pc_type": "lu", "mat_mumps_icntl_23": 1}  # One megabyte.
+    with pytest.raises(ssn.ConvergenceError, match="ran out of memory") as caught:
+        heavy_beam((120, 24), **options).ramp(1.0)
+    assert "limit load" not in str(caught.value)
+
+
+@pytest.mark.parametrize("package", ["superlu_dist", None])
+def test_mumps_is_not_needed(package, monkeypatch):
+    if package and not PETSc.Sys.hasExternalPackage(package):
+        pytest.skip(f"PETSc has no {package}")
+    monkeypatch.setattr(petsc, "direct_package", lambda: package)
+    for options in ({}, {"petsc_options": LU}, {"newton": ssn.NewtonOptions(condense=False)}):
+        case = square(8, 2, **options)
+        case.solve()
+        assert case.work() == pytest.approx(0.171902160861, rel=1e-9)
+
+
+@serial
+def test_working_directory_can_be_the_cache(tmp_path):
+    script = f"""
+import sys; sys.path.insert(0, {str(Path(__file__).parent)!r})
+import bodies
+case = bodies.square(4, 1, jit_options={{"cache_dir": "."}})
+case.solve()
+assert abs(case.work() - 0.124303525794) < 1e-10
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    assert list(tmp_path.glob("ssnplast_*.so"))

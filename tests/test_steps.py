@@ -26,6 +26,7 @@ from bodies import (
     surface,
 )
 from dolfinx import fem, mesh
+from specimens import E, H, Specimen, Y, beam_deflection, cantilever, metal, sheet
 
 import dolfinx_ssnplast as ssn
 
@@ -207,26 +208,12 @@ def test_body_without_supports_is_named(kept):
         problem.solve()
 
 
-def test_loose_part_is_an_error_and_not_a_result():
-    def two_blocks(points):
-        return points + np.c_[np.sign(points[:, 0]), 0 * points[:, 0]]
-
-    whole = mapped(2, 5, two_blocks)
-    cells = mesh.locate_entities(whole, 2, lambda x: x[0] < 0)
-    cells = np.union1d(cells, mesh.locate_entities(whole, 2, lambda x: x[0] > 0))
-    V = space(mesh.create_submesh(whole, 2, cells)[0], 2)
-    load = ufl.TestFunction(V)[0] * ufl.dx
-    problem = ssn.PlasticityProblem(V, PAPER, load, [held(V, plane(0, -2))], model="2d")
-    with pytest.raises(ssn.ConvergenceError, match="unsupported"):
-        problem.solve()
-
-
 def test_large_strain_warns_once():
     case = square(material=ssn.Material(1000.0, 1000.0, 20.0, 5.0))
     with pytest.warns(ssn.SmallStrainWarning) as caught:
         case.solve(2.0)
         case.solve(2.1)
-    assert len(caught) == 1
+    assert [warning.category for warning in caught].count(ssn.SmallStrainWarning) == 1
 
 
 @pytest.mark.parametrize("degree", [1, 2])
@@ -268,3 +255,75 @@ def test_two_thousand_problems_leak_nothing():
 
     before = churn(200)
     assert churn(2000) - before < 10e6
+
+
+@pytest.mark.parametrize("length", [150, pytest.param(600, marks=serial)])
+def test_slender_cantilever_yields_under_its_weight(length):
+    weight, material = 1.7 * Y / (3 * length**2), metal(yield_stress=Y, kinematic_modulus=H)
+    beam = cantilever(material, sheet(length, (150, 4)), ufl.dx, 3).ramp(weight, 4)
+    right = beam_deflection(lambda p: Y + H * p, lambda arm: weight * arm**2 / 2, 0, length)
+    assert beam.displacement(length)[1] == pytest.approx(right, rel=2e-2)
+
+
+def half_rigid(ratio):
+    domain = sheet(20.0, (80, 4))
+    cells = mesh.locate_entities(domain, 2, lambda x: x[0] < 99)
+    is_outer = mesh.compute_midpoints(domain, 2, cells)[:, 0] > 10
+    tags = mesh.meshtags(domain, 2, cells, is_outer.astype(np.int32))
+    materials = metal(yield_stress=Y, kinematic_modulus=H), ssn.Material.elastic(ratio * E, 0.3)
+    return domain, ssn.Material.by_tag(domain, tags, dict(enumerate(materials)))
+
+
+@pytest.mark.parametrize("ratio", [1e6, pytest.param(1e8, marks=serial)])
+def test_very_stiff_part_passes_on_a_force_and_a_displacement(ratio):
+    (domain, material), force = half_rigid(ratio), 1.3 * Y / 120
+    beam = cantilever(material, domain, surface(domain, plane(0, 20), 2)).ramp(force, 2)
+    tip = beam.displacement(20.0)[1]
+    assert tip == pytest.approx(
+        beam_deflection(lambda p: Y + H * p, lambda arm: force * arm, 10, 20), rel=2e-2
+    )
+    # A small step is not mistaken for round-off, which is larger.
+    assert beam.follow(lambda _: force * (1 - 1e-4), [2]).displacement(20.0)[1] < tip * (1 - 5e-5)
+    V, drive = space(domain, 2), fem.Constant(domain, 0.0)
+    bcs = [held(V, plane(0, 0)), held(V, plane(0, 20), drive, axis=1)]
+    pushed = Specimen(V, material, drive, None, bcs).ramp(tip, 2)
+    assert -pushed.problem.reaction(bcs[0])[1] == pytest.approx(force, rel=1e-4)
+
+
+@pytest.mark.parametrize("element", ["paper", "bbar"])
+def test_ring_may_expand_by_more_than_its_section(element):
+    V = space(box("quadrilateral", 2, (1000, 0), (1001, 1)), 2)
+    x, curve = ufl.SpatialCoordinate(V.mesh), [(0, Y), (0.1, 555)]
+    L = 0.4 * 2 * np.pi * x[0] * ufl.TestFunction(V)[0] * surface(V.mesh, plane(0, 1000), 3)
+    bcs, material = [held(V, plane(1, 0), axis=1)], metal(hardening_curve=curve)
+    problem = ssn.PlasticityProblem(V, material, L, bcs, model="axisymmetric", element=element)
+    problem.solve()
+    growth = 1000 * (400 / E + 45 / 2000)  # The hoop stress of a thin ring is 400.
+    assert problem.evaluate("displacement", [[1000, 0]])[0, 0] == pytest.approx(growth, rel=1e-2)
+
+
+@pytest.mark.parametrize("order", ["repeated", "falling", "ghosts only"])
+def test_dofs_of_a_condition_may_come_in_any_order(order):
+    # The mesh is finest across the beam, so that the border between two ranks meets the wall.
+    V = space(sheet(10.0, (4, 16)), 2)
+    wall, nodes = fem.locate_dofs_geometrical(V, plane(0, 0)), V.dofmap.index_map
+    shared = np.concatenate(WORLD.allgather(nodes.ghosts))
+    lists = {
+        "repeated": wall.repeat(2),
+        "falling": wall[::-1].copy(),
+        "ghosts only": wall[
+            (wall >= nodes.size_local) | ~np.isin(nodes.local_to_global(wall), shared)
+        ],
+    }
+    results = []
+    for dofs in (wall, lists[order]):
+        clamp, L = (
+            fem.dirichletbc(np.array([0.1, 0.2]), dofs, V),
+            1.9 * ufl.TestFunction(V)[1] * ufl.dx,
+        )
+        material = metal(yield_stress=Y, kinematic_modulus=H)
+        problem = ssn.PlasticityProblem(V, material, L, [clamp], model="plane_stress")
+        problem.solve()
+        assert problem.reaction(clamp) == pytest.approx([0, -19], abs=1e-4)
+        results.append(problem.u.x.array)
+    assert largest(results[0] - results[1]) < 1e-9

@@ -3,6 +3,7 @@
  *     sigma = w C (eps(u) - initial),    moments = -phi^T Phi^T sigma = B^T u,
  *     sigma -= w C Phi phi b,            force += eps^T sigma = A u + B b.
  *
+ * With B-bar, eps has its trace replaced by the projection of that onto the functions psi.
  * With b = -G moments, the force is that of the tangent A - B G B^T. This is the inner loop of
  * every Krylov iteration. It treats LANES cells at once, one in each lane of a vector register,
  * and applies the tables of the bases one axis at a time. action.py prepends these definitions:
@@ -10,10 +11,14 @@
  *     GDIM, ROWS, S, L    components of u; rows of its table; components of strain and of b
  *     AXES                factors in a row of a table: GDIM on tensor cells, 1 on simplices
  *     N1, M1, Q1          functions of u, functions of b, and points in one factor
+ *     V1                  functions psi in one factor, or 0 if there is no projection
+ *     COLLOCATED          whether the functions of b are nodal at the points of the rule
  *     VARIES              whether the metric or the elasticity varies within a cell
  *     U_TABLE, B_TABLE    the factors, [ROWS][AXES * Q1 * N1] and [AXES * Q1 * M1]
+ *     V_TABLE             those of psi, [AXES * Q1 * V1]
  *     WEIGHTS             of the rule, [Q]
  *     SYMMETRIZER, PHI    as in models.py
+ *     DIM                 the size of the tensors, whose normal components come first
  */
 #include <stdint.h>
 #include <stdlib.h>
@@ -32,7 +37,7 @@ typedef double vec __attribute__((vector_size(8 * LANES), aligned(8)));
 #endif
 #define INLINE static inline __attribute__((always_inline))
 
-enum { N = POWER(N1), M = POWER(M1), Q = POWER(Q1), WIDE = MAX(N, Q) };
+enum { N = POWER(N1), M = POWER(M1), Q = POWER(Q1), V = POWER(V1), WIDE = MAX(N, Q) };
 
 /* Values at the points of each group of LANES cells. A stride is 0 where nothing varies. */
 typedef struct {
@@ -43,7 +48,7 @@ typedef struct {
 typedef struct {
   int64_t cells;
   const int32_t *nodes; /* [group][N][LANES] */
-  Field volume, inverse, elasticity;
+  Field volume, inverse, elasticity, inverse_mass; /* The last is 1 / (psi, 1), by function. */
 } Batch;
 
 /* The blocks of G in each group, [block][size][size], or NULL where they are all zero. */
@@ -73,10 +78,15 @@ INLINE void kronecker(const double *factors, int n, int transposed, const vec *x
   }
 }
 
+INLINE vec weight(const Batch *restrict batch, int64_t group, int q) {
+  return WEIGHTS[q] * *at(&batch->volume, group, VARIES * q);
+}
+
+INLINE vec trace(const vec *t) { return DIM > 2 ? t[0] + t[1] + t[2] : t[0] + t[1]; }
+
 INLINE void add_stress(const Batch *restrict batch, int64_t group, int q, const vec *strain,
                        vec *stress) {
-  const vec *C = at(&batch->elasticity, group, VARIES * q);
-  const vec w = WEIGHTS[q] * *at(&batch->volume, group, VARIES * q);
+  const vec *C = at(&batch->elasticity, group, VARIES * q), w = weight(batch, group, q);
   FEW(s, S) {
     vec sum = {0};
     FEW(t, S) sum += C[s * S + t] * strain[t];
@@ -85,9 +95,34 @@ INLINE void add_stress(const Batch *restrict batch, int64_t group, int q, const 
 }
 
 typedef struct {
-  vec nodal[GDIM][N], term[N], rows[GDIM][ROWS][Q], stress[Q][S];
+  vec nodal[GDIM][N], term[MAX(N, V)], rows[GDIM][ROWS][Q], stress[Q][S];
   vec plastic[L][Q], moments[L][M], b[L][M], work[2 * WIDE];
 } Scratch;
+
+/* Between values at the points of the rule and the functions of b. */
+INLINE void with_phi(int transposed, const vec *x, vec *y, vec *work) {
+  if (COLLOCATED) SOME(q, Q) y[q] = x[q];
+  else kronecker(B_TABLE, M1, transposed, x, y, work);
+}
+
+/* Replaces the trace of strains in `z->stress` by its projection, or does the transpose of that to
+ * weighted stresses. The mass matrix of psi is lumped, which keeps constants and integrals. */
+INLINE void project_trace(const Batch *restrict batch, int64_t group, int is_weighted,
+                          Scratch *restrict z) {
+#if V1
+  vec *values = z->plastic[0], *means = z->term;
+  SOME(q, Q)
+    values[q] = trace(z->stress[q]) * (is_weighted ? (vec){0} + 1 : weight(batch, group, q));
+  kronecker(V_TABLE, V1, 1, values, means, z->work);
+  SOME(i, V) means[i] *= *at(&batch->inverse_mass, group, i);
+  kronecker(V_TABLE, V1, 0, means, values, z->work);
+  SOME(q, Q) {
+    const vec projected = is_weighted ? values[q] * weight(batch, group, q) : values[q];
+    const vec change = (projected - trace(z->stress[q])) * (1. / DIM);
+    FEW(s, DIM) z->stress[q][s] += change;
+  }
+#endif
+}
 
 /* stress = w C (eps(u) - initial). `peak` is raised to |eps(u)|^2. */
 INLINE void elastic_stress(const Batch *restrict batch, int64_t group, const double *u,
@@ -113,7 +148,14 @@ INLINE void elastic_stress(const Batch *restrict batch, int64_t group, const dou
       EACH(lane, LANES) *peak = MAX(*peak, squared[lane]);
     }
     if (initial) FEW(s, S) strain[s] -= at(initial, group, q)[s];
-    add_stress(batch, group, q, strain, stress);
+    if (!V1) add_stress(batch, group, q, strain, stress);
+    FEW(s, S) z->stress[q][s] = V1 ? strain[s] : stress[s];
+  }
+  if (!V1) return;
+  project_trace(batch, group, 0, z);
+  SOME(q, Q) {
+    vec stress[S] = {0};
+    add_stress(batch, group, q, z->stress[q], stress);
     FEW(s, S) z->stress[q][s] = stress[s];
   }
 }
@@ -125,7 +167,7 @@ INLINE void plastic_force(Scratch *restrict z) {
     FEW(s, S) if (PHI[s][k] != 0) sum -= PHI[s][k] * z->stress[q][s];
     z->plastic[k][q] = sum;
   }
-  EACH(k, L) kronecker(B_TABLE, M1, 1, z->plastic[k], z->moments[k], z->work);
+  SOME(k, L) with_phi(1, z->plastic[k], z->moments[k], z->work);
 }
 
 /* b = -G moments, where each block of G spans `points` points. */
@@ -139,7 +181,7 @@ INLINE void relax(const vec *G, int points, Scratch *restrict z) {
 
 /* stress -= w C Phi phi b */
 INLINE void relieve(const Batch *restrict batch, int64_t group, Scratch *restrict z) {
-  EACH(k, L) kronecker(B_TABLE, M1, 0, z->b[k], z->plastic[k], z->work);
+  SOME(k, L) with_phi(0, z->b[k], z->plastic[k], z->work);
   SOME(q, Q) {
     vec strain[S] = {0};
     FEW(s, S) FEW(k, L) if (PHI[s][k] != 0) strain[s] -= PHI[s][k] * z->plastic[k][q];
@@ -151,6 +193,7 @@ INLINE void relieve(const Batch *restrict batch, int64_t group, Scratch *restric
 INLINE void add_force(const Batch *restrict batch, int64_t group, double *force,
                       Scratch *restrict z) {
   const int32_t *nodes = batch->nodes + group * N * LANES;
+  project_trace(batch, group, 1, z);
   SOME(q, Q) {
     const vec *inverse = at(&batch->inverse, group, VARIES * q);
     FEW(i, GDIM) {
@@ -175,11 +218,33 @@ INLINE void add_force(const Batch *restrict batch, int64_t group, double *force,
   }
 }
 
+/* What a step reports of its stresses. */
+typedef struct {
+  double peak, square;     /* The largest |eps(u)|^2, and the integral of |sigma|^2. */
+  double (*moments)[M][S]; /* phi^T stress, by cell. */
+} Survey;
+
+static void survey_stress(const Batch *restrict batch, int64_t group, int used, Survey *survey,
+                          Scratch *restrict z) {
+  vec square = {0};
+  EACH(q, Q) {
+    const vec inverse = 1 / weight(batch, group, q);
+    FEW(s, S) square += inverse * z->stress[q][s] * z->stress[q][s];
+  }
+  EACH(lane, used) survey->square += square[lane];
+  EACH(s, S) {
+    EACH(q, Q) z->plastic[0][q] = z->stress[q][s];
+    with_phi(1, z->plastic[0], z->moments[0], z->work);
+    EACH(lane, used) EACH(i, M)
+      survey->moments[group * LANES + lane][i][s] = z->moments[0][i][lane];
+  }
+}
+
 /* Any of the pointers after `batch` may be NULL. b and moments have the shape [cell][M][L].
  * Returns 1 if memory ran out, else 0. */
 int action(const Batch *restrict batch, const double *u, const double *b,
            const Softening *softening, const Field *initial, double *force, double *moments,
-           double *peak) {
+           Survey *survey) {
 #if N1 <= 3 && Q1 <= 4 /* On the stack, the compiler can keep much of it in registers. */
   Scratch scratch __attribute__((aligned(sizeof(vec)))), *z = &scratch, *allocated = NULL;
 #else
@@ -189,7 +254,7 @@ int action(const Batch *restrict batch, const double *u, const double *b,
   for (int64_t group = 0, first = 0; first < batch->cells; group++, first += LANES) {
     const int used = batch->cells - first < LANES ? batch->cells - first : LANES;
     const vec *G = softening ? softening->groups[group] : NULL;
-    if (u) elastic_stress(batch, group, u, initial, peak, z);
+    if (u) elastic_stress(batch, group, u, initial, survey ? &survey->peak : NULL, z);
     else memset(z->stress, 0, sizeof z->stress);
     if (moments || G) plastic_force(z);
     if (moments) EACH(lane, used) EACH(i, M) FEW(k, L)
@@ -198,6 +263,7 @@ int action(const Batch *restrict batch, const double *u, const double *b,
     if (b) EACH(i, M) FEW(k, L) EACH(lane, LANES)
       z->b[k][i][lane] = lane < used ? b[((first + lane) * M + i) * L + k] : 0;
     if (b || G) relieve(batch, group, z);
+    if (survey) survey_stress(batch, group, used, survey, z);
     if (force) add_force(batch, group, force, z);
   }
   free(allocated);

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
+from .._materials.models import Model
 from .._runtime.arrays import Array, Indices
-from .._runtime.jit import specialized
-from .models import Model
+from .._runtime.jit import pointer, specialized
 from .tables import Points, Table
 
 LANES = 8
@@ -48,24 +48,50 @@ class Softening(ctypes.Structure):
         super().__init__(self._addresses.ctypes.data, G.shape[1])
 
 
+class Survey(ctypes.Structure):
+    """What the kernel reports of the stresses in a batch.
+
+    Args:
+        moments: For (stress, phi_i), shape (cells * n, s).
+
+    Attributes:
+        peak: The largest squared strain.
+        square: The integral of |stress|^2.
+    """
+
+    _fields_ = (
+        ("peak", ctypes.c_double),
+        ("square", ctypes.c_double),
+        ("moments", ctypes.c_void_p),
+    )
+
+    def __init__(self, moments: Array) -> None:
+        super().__init__(0.0, 0.0, moments.ctypes.data)
+
+
 class _Batch(ctypes.Structure):
     _fields_ = (
         ("cells", ctypes.c_int64),
         ("nodes", ctypes.c_void_p),
-        *((name, Field) for name in ("volume", "inverse", "elasticity")),
+        *((name, Field) for name in ("volume", "inverse", "elasticity", "inverse_mass")),
     )
 
 
 @functools.lru_cache(maxsize=256)
-def _source(model: Model, table: Table, phi: Table, rule: Points, varies: bool) -> str:
+def _source(
+    model: Model, table: Table, phi: Table, psi: Table | None, rule: Points, varies: bool
+) -> str:
     # Rounding makes entries equal that are so in theory, and the compiler then shares their work.
     factors, phi_factors = (np.round(t.factors, 15) for t in (table, phi))
     (rows, axes, points, functions), s = factors.shape, len(model.symmetrizer)
     sizes = {"LANES": LANES, "GDIM": model.gdim, "ROWS": rows, "S": s, "L": model.block_size}
     sizes |= {"AXES": axes, "N1": functions, "M1": phi_factors.shape[-1], "Q1": points}
-    sizes["VARIES"] = int(varies)
+    is_collocated = np.array_equal(phi_factors[0, 0].round(12), np.eye(points))
+    sizes |= {"VARIES": int(varies), "COLLOCATED": int(is_collocated), "DIM": model.dim, "V1": 0}
     tables = {"U_TABLE": factors.reshape(rows, -1), "B_TABLE": phi_factors.ravel()}
     tables |= {"WEIGHTS": rule.weights, "SYMMETRIZER": model.symmetrizer, "PHI": model.Phi}
+    if psi is not None:
+        sizes["V1"], tables["V_TABLE"] = psi.factors[0][0].shape[1], np.ravel(psi.factors)
     return specialized(Path(__file__), **sizes, **tables)
 
 
@@ -77,8 +103,9 @@ class Action:
         nodes: Shape (functions, cells).
         table: The derivatives of the displacement's basis.
         phi: The values of the basis of p.
-        rule: The points of both tables, with their weights.
-        fields: The volume, the inverse Jacobian and the elasticity.
+        psi: Those of the basis of the volumetric strain, if that is projected.
+        rule: The points of the tables, with their weights.
+        fields: The volume, the inverse Jacobian, the elasticity and 1 / (psi, 1).
     """
 
     def __init__(
@@ -87,10 +114,11 @@ class Action:
         nodes: Indices,
         table: Table,
         phi: Table,
+        psi: Table | None,
         rule: Points,
-        fields: tuple[Field, Field, Field],
+        fields: tuple[Field, Field, Field, Field],
     ) -> None:
-        self.source = _source(model, table, phi, rule, any(field.point for field in fields))
+        self.source = _source(model, table, phi, psi, rule, any(f.point for f in fields[:3]))
         self.library: ctypes.CDLL
         # C has only the addresses, so the arrays are kept here.
         self._nodes, self._fields = _in_groups(nodes.astype(np.int32)), fields
@@ -105,18 +133,13 @@ class Action:
         initial: Field | None = None,
         force: Array | None = None,
         moments: Array | None = None,
-        peak: Array | None = None,
+        survey: Survey | None = None,
     ) -> None:
         """Add A u + B b, or (A - B G B^T) u, to `force`, and put B^T u into `moments`.
 
-        `u` and `force` are expanded arrays. `peak` is raised to the largest squared strain.
+        `u` and `force` are expanded arrays.
         """
-        structures = (None if s is None else ctypes.byref(s) for s in (G, initial))
-        outputs = map(_address, (force, moments, peak))
-        if self.library.action(self._batch, _address(u), _address(b), *structures, *outputs):
+        softening, strain, report = (s and ctypes.byref(s) for s in (G, initial, survey))
+        arguments = pointer(u), pointer(b), softening, strain, pointer(force), pointer(moments)
+        if self.library.action(self._batch, *arguments, report):
             raise MemoryError("The cell kernel could not allocate its work space.")
-
-
-def _address(array: Array | None) -> Any:
-    # This refuses an array that is not contiguous, and is the quickest way to a pointer.
-    return None if array is None else ctypes.byref(ctypes.c_double.from_buffer(array))

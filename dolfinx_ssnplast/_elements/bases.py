@@ -123,8 +123,10 @@ def lagrange_basis(
 @functools.cache
 def geometry_basis(cell: basix.CellType, degree: int, variant: int) -> Basis:
     """The basis of a mesh's coordinate map."""
-    family = basix.ElementFamily.P
-    return ElementBasis(basix.create_element(family, cell, degree, basix.LagrangeVariant(variant)))
+    kind = basix.LagrangeVariant(variant)
+    if kind.name not in ("equispaced", "gll_warped", "gll_isaac", "gll_centroid"):
+        kind = basix.LagrangeVariant.equispaced
+    return ElementBasis(basix.create_element(basix.ElementFamily.P, cell, degree, kind))
 
 
 @functools.cache
@@ -160,7 +162,10 @@ def node_order(element: Any) -> Indices:
     """For each function of this module's basis of a nodal element, its number in basix."""
     if element.cell_type in TENSOR_CELLS:
         return grid_order(element.points)
-    return np.arange(element.dim)
+    own = lagrange_basis(element.cell_type, element.degree).nodes.coordinates
+    if element.discontinuous:
+        return np.arange(element.dim)
+    return np.linalg.norm(own[:, None] - element.points, axis=2).argmin(axis=1)
 
 
 def corner_offsets(dim: int) -> Indices:

@@ -3,14 +3,13 @@
 import functools
 from dataclasses import dataclass
 
-import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from .._runtime.arrays import Array, Indices
+from .._materials.models import Model
+from .._runtime.arrays import Array, Indices, Mask
 from .bases import Basis, geometry_basis
-from .models import Model
-from .tables import TENSOR_CELLS, Points
+from .tables import Points
 
 _AFFINE_TOLERANCE = 1e-12
 
@@ -35,7 +34,8 @@ class Cells:
         return len(self.index)
 
     def __getitem__(self, part: slice | Indices) -> "Cells":
-        return Cells(self.index[part], self.basis, self.anchors[:, part], self.offsets[:, :, part])
+        arrays = (np.ascontiguousarray(array[..., part]) for array in (self.anchors, self.offsets))
+        return Cells(self.index[part], self.basis, *arrays)
 
     def positions(self, points: Points) -> Array:
         """x, shape (gdim, points, cells)."""
@@ -46,19 +46,39 @@ class Cells:
         return self.basis.at(points, self.basis.gradient_rows)(self.offsets)
 
     @functools.cached_property
+    def is_affine(self) -> Mask:
+        """For each cell."""
+        corners = self.basis.nodes.coordinates @ self.jacobians(_origin(self.basis.dim))[:, :, 0]
+        size = np.abs(self.offsets).max(axis=(0, 1))
+        bend = self.offsets - self.offsets[:, :1] - corners
+        return np.abs(bend).max(axis=(0, 1)) <= _AFFINE_TOLERANCE * size
+
+    @property
     def are_affine(self) -> bool:
-        J = self.jacobians(self.basis.nodes)
-        size = np.abs(J[:, :, 0]).max(axis=(0, 1))
-        return bool((np.abs(J - J[:, :, :1]) <= _AFFINE_TOLERANCE * size).all())
+        return bool(self.is_affine.all())
 
 
 def mesh_cells(mesh: Mesh, index: Indices) -> Cells:
     """Cells of a DOLFINx mesh, by their local numbers."""
-    cmap, geometry = mesh.geometry.cmaps[0], mesh.geometry
-    basis = geometry_basis(mesh.basix_cell(), cmap.degree, int(cmap.variant))
+    geometry, (basis, weights) = mesh.geometry, coordinate_map(mesh)
     nodes = geometry.dofmaps[0].take(index, axis=0).T
+    is_lagrange = weights.shape[0] == weights.shape[1] == np.count_nonzero(weights)
+    nodes = nodes[weights.argmax(axis=1)] if is_lagrange else nodes
     x = np.array([geometry.x[:, k][nodes] for k in range(geometry.dim)])
-    return Cells(index, basis, x[:, 0].copy(), x - x[:, :1])
+    offsets = x - x[:, :1]
+    return Cells(index, basis, x[:, 0].copy(), offsets if is_lagrange else weights @ offsets)
+
+
+def coordinate_map(mesh: Mesh) -> tuple[Basis, Array]:
+    """A Lagrange basis in the order of basix, and the mesh's own functions at its nodes.
+
+    Those may come in any order, or be serendipity's, so only the mesh's element can tell.
+    """
+    cmap, dim = mesh.geometry.cmaps[0], mesh.topology.dim
+    basis = geometry_basis(mesh.basix_cell(), cmap.degree, int(cmap.variant))
+    units = np.eye(cmap.dim)[:, :, None].repeat(dim, axis=2)
+    weights = np.array([cmap.push_forward(basis.nodes.coordinates, x)[:, 0] for x in units]).T
+    return basis, np.where(np.abs(weights) < 1e-13, 0.0, weights)
 
 
 def owned_cells(mesh: Mesh) -> Indices:
@@ -107,49 +127,3 @@ class Metric:
 @functools.cache
 def _origin(dim: int) -> Points:
     return Points(np.zeros((1, dim)))
-
-
-def check_cells(cells: Cells, points: Points, model: Model) -> None:
-    """Refuse cells whose map folds or collapses. Clockwise cells are fine."""
-    if not np.isfinite(cells.offsets).all():
-        raise ValueError("The mesh has coordinates that are NaN or infinite.")
-    probes = [_origin(model.gdim)] * 2 if cells.are_affine else [points, cells.basis.nodes]
-    inside, at_nodes = (adjugate(cells.jacobians(probe))[1] for probe in probes)
-    size = np.abs(cells.offsets).max(axis=(0, 1)).clip(1e-100)
-    scale = np.sign(inside.sum(axis=0)) / size**model.gdim
-    is_bad = ((inside * scale).min(axis=0) <= 1e-13) | ((at_nodes * scale).min(axis=0) < -1e-10)
-    if is_bad.any():
-        raise ValueError(_inverted(cells.anchors[:, is_bad.argmax()]))
-    if model.is_axisymmetric:
-        r = cells.anchors[0] + cells.offsets[0]
-        if (r < -1e-9 * np.abs(cells.offsets[0]).max(axis=0)).any():
-            raise ValueError(f"An axisymmetric mesh needs x[0] = r >= 0, but reaches {r.min():g}.")
-
-
-def check_folds(mesh: Mesh) -> None:
-    """Refuse simplices that lie on the same side of the facet that they share.
-
-    An inverted simplex looks like any clockwise one, until it is compared with its neighbours.
-    """
-    tdim, topology = mesh.topology.dim, mesh.topology
-    cells = mesh_cells(mesh, np.arange(len(mesh.geometry.dofmaps[0])))
-    if mesh.basix_cell() in TENSOR_CELLS or not len(cells):
-        return
-    inverse, determinant = adjugate(cells.offsets[:, 1 : tdim + 1])
-    # The gradient of a vertex's hat function is the inner normal of the facet opposite it.
-    normals = np.concatenate([-inverse.sum(axis=0, keepdims=True), inverse]) * np.sign(determinant)
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-300)
-    facets = topology.connectivity(tdim, tdim - 1).array.reshape(-1, tdim + 1).T
-    opposite = [set(range(tdim + 1)) - set(f) for f in basix.topology(mesh.basix_cell())[-2]]
-    normals = normals[[vertex.pop() for vertex in opposite]]
-    sums = np.array([np.bincount(facets.ravel(), normals[:, j].ravel()) for j in range(tdim)])
-    is_folded = (np.linalg.norm(sums, axis=0) > 1.5)[facets].any(axis=0)
-    if is_folded.any():
-        raise ValueError(_inverted(cells.anchors[:, is_folded.argmax()]))
-
-
-def _inverted(corner: Array) -> str:
-    return (
-        f"The mesh has an inverted or degenerate cell, with a vertex at {corner.tolist()}. "
-        "Repair the mesh."
-    )

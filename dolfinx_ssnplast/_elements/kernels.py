@@ -14,14 +14,14 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .._materials.part import Parameter
 from .._runtime.arrays import Array, Indices
 from .._runtime.jit import libraries
 from .action import Action, Field, Softening
-from .bases import plastic_basis
-from .geometry import Metric, check_cells
-from .medium import Medium, times
+from .geometry import Metric
+from .medium import Medium, Some, times
+from .scheme import Scheme
 from .space import Batch
-from .tables import Points
 
 _WORK_ENTRIES = 200_000
 """About the size of the arrays from which cell matrices are formed."""
@@ -32,17 +32,18 @@ class Integrals:
 
     Attributes:
         elasticity: Shape (s, s, points, cells).
+        psi: The basis of the volumetric strain at the points, if that strain is projected.
         D: The D_i, shape (cells * n,), for n Gauss points in a cell.
         G: The blocks of G in the shape of `C_blocks()`, or None if they are zero.
     """
 
-    def __init__(self, batch: Batch, medium: Medium, points: Points) -> None:
+    def __init__(self, batch: Batch, medium: Medium, scheme: Scheme) -> None:
+        points, cell, degree = scheme.rule(batch), batch.basis.cell, batch.basis.degree
         self.cells, self.medium, self.model, self.points = batch.cells, medium, medium.model, points
-        check_cells(self.cells, points, self.model)
         medium.check(self.cells, points)
         self.metric = Metric(self.cells, points, self.model)
         self.elasticity = medium.elasticity(self.cells, points)
-        basis = plastic_basis(batch.basis.cell, batch.basis.degree)
+        self.basis = basis = scheme.element.basis(cell, degree)
         self.n, self.phi = basis.size, basis.table(points)
         self.D = self.moments(self.weights[None])[:, 0]
         if (self.D <= 0).any():
@@ -50,7 +51,16 @@ class Integrals:
         self.G: Array | None = None
         self.softening: Softening | None = None
         volume = Field(self.metric.volume, fill="zero")
-        self.fields = volume, Field(self.metric.inverse), Field(self.elasticity)
+        volume_basis = scheme.element.volume_basis(cell, degree, self.model)
+        self.psi, self.inverse_mass = volume_basis and volume_basis.table(points), np.ones((1, 1))
+        if self.psi is not None:
+            self.inverse_mass = 1 / self.psi.adjoint(self.weights[None, None])[0]
+        self.fields = (
+            volume,
+            Field(self.metric.inverse),
+            Field(self.elasticity),
+            Field(self.inverse_mass),
+        )
 
     @property
     def weights(self) -> Array:
@@ -70,12 +80,26 @@ class Integrals:
         """The transpose of `moments`: sum_i b_i phi_i at the quadrature points."""
         return self.phi(np.ascontiguousarray(b.reshape(-1, self.n, b.shape[1]).T))[:, 0]
 
-    def means(self, name: str) -> Array:
-        """(f, phi_i) / D_i for a scalar coefficient f. For the yield radius that is sigma_i."""
-        f = self.medium.sample(name, self.cells, self.points)
-        if len(f) == 1:
-            return np.broadcast_to(f[0], len(self.cells)).repeat(self.n)
-        return self.moments((self.weights * f)[None])[:, 0] / self.D
+    def means(self, f: Array, some: Some = slice(None)) -> Array:
+        """(f, phi_i) / D_i on some cells, from shape (..., points, cells) to (cells * n, ...)."""
+        shape, D = f.shape[:-2], self.D.reshape(-1, self.n)[some].reshape(-1, 1)
+        flat = f.reshape(-1, *f.shape[-2:])
+        if f.shape[-2] == 1:
+            means = np.broadcast_to(flat[:, 0].T, (len(D) // self.n, len(flat))).repeat(self.n, 0)
+        else:
+            means = self.moments(self.weights[:, some] * flat) / D
+        return means.reshape(-1, *shape)
+
+    def parameter(self, p: Parameter, some: Some, medium: Medium) -> Array:
+        """Its means, which the paper calls sigma_i for the yield radius."""
+        values = medium.values(p, self.cells, self.points, some)
+        p.range.check(p.name, values)
+        means = self.means(values, some)
+        # phi_i changes its sign, so beside a sharp change a mean can lie beyond all the values.
+        if not (is_valid := p.range.holds(means)).all():
+            low, high = (pick(values, axis=0).repeat(self.n) for pick in (np.min, np.max))
+            means = np.where(is_valid, means, means.clip(low, high))
+        return means
 
     def C_blocks(self) -> Array:
         """C as blocks of points, shape (cells * n, L, L), if it has no others, else of cells."""
@@ -84,7 +108,7 @@ class Integrals:
         density = (modulus + self.medium.hardening(self.cells, self.points)) * self.weights
         diagonal = self.phi.squared.adjoint(density.reshape(L * L, 1, *density.shape[2:]))
         blocks = np.ascontiguousarray(diagonal.T).reshape(-1, L, L)
-        if n == 1:
+        if n == 1 or len(self.points.weights) == n:
             return blocks
         # One generic vector tells whether there is anything off the diagonal.
         probe = np.random.default_rng(0).uniform(1, 2, (len(blocks), L))
@@ -98,7 +122,7 @@ class Integrals:
 
     def hardening_share(self) -> float:
         """The least H / (2 mu + H), with mean eigenvalues for tensors."""
-        Phi = self.model.Phi
+        Phi = self.model.Phi[:, : len(self.model.deviators)]
         H = np.einsum("kkqc->qc", self.medium.hardening(self.cells, self.points))
         return float((H / (H + np.einsum("sk,stqc,tk->qc", Phi, self.elasticity, Phi))).min())
 
@@ -122,7 +146,7 @@ class Stiffness:
         self._batch, self.interior = batch, batch.basis.interior
         self._table = batch.basis.table(integrals.points, integrals.metric.rows)
         self._symmetrizer = integrals.model.symmetrizer
-        tables = self._table, integrals.phi
+        tables = self._table, integrals.phi, integrals.psi
         self.action = Action(
             integrals.model, batch.nodes, *tables, integrals.points, integrals.fields
         )
@@ -141,7 +165,7 @@ class Stiffness:
 
     def matrices(self) -> Iterator[tuple[slice, Array]]:
         G = None if self._is_elastic else self.integrals.G
-        if G is None and self.integrals.are_uniform:
+        if G is None and self.integrals.are_uniform and self.integrals.psi is None:
             yield from self._uniform_matrices()
             return
         for part, strain, stress in self._basis_responses():
@@ -201,6 +225,13 @@ class Stiffness:
             )
             to_strain = self._symmetrizer.reshape(s * gdim, -1) @ inverse
             strain = (to_strain @ table).reshape(len(inverse), points, s, -1)
+            if integrals.psi is not None:
+                psi, dim = integrals.psi.dense[0], integrals.model.dim
+                trace = strain[:, :, :dim].sum(axis=2)
+                means = (
+                    psi.T @ (weights[:, :, None] * trace) * integrals.inverse_mass.T[part, :, None]
+                )
+                strain[:, :, :dim] += ((psi @ means - trace) / dim)[:, :, None]
             yield part, strain, (C * weights[:, :, None, None]) @ strain
 
 

@@ -28,10 +28,7 @@ def locate(mesh: Mesh, points: npt.ArrayLike) -> tuple[int, Indices, Indices, Ar
     """
     comm = mesh.comm
     x = _checked(comm, points, mesh.geometry.dim)
-    row, cell = _candidates(mesh, x)
-    X, distance = x[:0], np.empty(0)
-    if len(row):
-        X, distance = _pull_back(mesh_cells(mesh, cell), x[row])
+    row, cell, X, distance = near_cells(mesh, x)
     order = np.lexsort((distance, row))
     best = order[np.unique(row[order], return_index=True)[1]]
     nearest = np.full(len(x), np.inf)
@@ -44,6 +41,19 @@ def locate(mesh: Mesh, points: npt.ArrayLike) -> tuple[int, Indices, Indices, Ar
     comm.Allreduce(MPI.IN_PLACE, owner, MPI.MIN)
     best = best[owner[row[best]] == comm.rank]
     return len(x), row[best], cell[best], X[best]
+
+
+def near_cells(mesh: Mesh, x: Array) -> tuple[Indices, Indices, Array, Array]:
+    """Pairs of a point and an owned cell near it.
+
+    Returns:
+        The rows of the points, the cells, the reference coordinates, and how far outside the
+        reference cell those are.
+    """
+    row, cell = _candidates(mesh, x)
+    if not len(row):
+        return row, cell, x[:0], np.empty(0)
+    return row, cell, *_pull_back(mesh_cells(mesh, cell), x[row])
 
 
 def _checked(comm: MPI.Intracomm, points: npt.ArrayLike, gdim: int) -> Array:

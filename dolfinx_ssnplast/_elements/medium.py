@@ -1,33 +1,28 @@
-"""A material in a kinematic model, as matrices at points."""
+"""A material in a kinematic model, at points of cells."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._materials.material import Coefficient, Material, as_coefficient, check_range, shape_of
-from .._runtime.arrays import Array
+from .._materials.coefficients import Coefficient, as_coefficient
+from .._materials.composition import Composition, Solid
+from .._materials.elasticity import Modulus, differ, elasticity_matrices, hardening_matrices
+from .._materials.models import Model
+from .._materials.part import P, Parameter, check_sampled, parameters, sampled
+from .._runtime.arrays import Array, Indices
 from .geometry import Cells
-from .models import Model
 from .sampling import Sampler
 from .tables import Points
 
+Some = Indices | slice
+"""Some cells of a batch."""
 
-def coefficients(
-    material: Material, model: Model, initial_strain: Coefficient
-) -> dict[str, Coefficient]:
-    """All that a problem has to sample, by name."""
-    if not isinstance(material, Material):
-        raise TypeError(f"material must be a Material, not a {type(material).__name__}.")
-    values = dict(material._values)
-    for name, value in values.items():
-        if shape_of(value) not in ((), (model.dim,) * 4):
-            raise ValueError(
-                f'In the model "{model.name}", {name} must have the shape {(model.dim,) * 4}.'
-            )
-    if initial_strain is not None:
-        shapes = ((), (model.dim,) * 2)
-        values["initial_strain"] = as_coefficient("initial_strain", initial_strain, shapes)
-    return values
+
+def as_initial_strain(value: Coefficient, model: Model) -> Parameter:
+    given = 0.0 if value is None else value
+    name, shapes = "initial_strain", ((), (model.dim,) * 2)
+    return Parameter(name, as_coefficient(name, given, shapes))
 
 
 def times(matrices: Array, vectors: Array) -> Array:
@@ -47,75 +42,98 @@ class Medium:
     """Gives a material's matrices at points, acting on the coefficients of the model's bases."""
 
     model: Model
-    material: Material
-    values: dict[str, Coefficient]
+    composition: Composition
+    initial: Parameter
     sample: Sampler
 
+    def regions(self, cells: Cells, points: Points) -> Iterator[tuple[int, Some]]:
+        """The number of each solid that is among these cells, and its cells."""
+        numbers = np.rint(self.sample(self.composition.region, cells, points)[0]).astype(int)
+        present = np.unique(numbers)
+        for k in present.tolist():
+            yield k, np.flatnonzero(numbers == k) if len(present) > 1 else slice(None)
+
+    def values(self, p: Parameter, cells: Cells, points: Points, some: Some) -> Array:
+        """A parameter on some of the cells, shape (*its shape, points, cells).
+
+        An interpolant overshoots beside a sharp change. In a cell where that would take it out of
+        its range, it is cut off at the values at its nodes.
+        """
+        values = _of_cells(self.sample(p.value, cells, points), some)
+        is_valid = p.range.holds(values)
+        if not is_valid.all() and (bounds := self.sample.bounds(p.value, cells)) is not None:
+            low, high = bounds[:, some]
+            values = np.where(is_valid.all(axis=0), values, values.clip(low, high))
+        return values
+
     def check(self, cells: Cells, points: Points) -> None:
-        """Refuse constants that are out of range at these points."""
-        sampled = {name: self.sample(name, cells, points) for name in self.material._values}
-        for name, values in sampled.items():
-            check_range(name, values, is_scalar=values.ndim == 2)
-            if values.ndim > 2:
-                self._check_tensor(name, values)
-        if "mu" in sampled:
-            check_range("lmbda + 2/3 mu", sampled["lmbda"] + 2 / 3 * sampled["mu"])
+        """Refuse moduli that are impossible at these points."""
+        for k, some in self.regions(cells, points):
+            solid = self.composition.solids[k]
+            for modulus in (solid.elasticity, solid.hardening):
+                at_points = self.flattened(modulus, cells, points, some)[0]
+                check_sampled(at_points)
+                at_points.check_model(self.model)
 
     def elasticity(self, cells: Cells, points: Points) -> Array:
         """C, shape (s, s, points, cells)."""
-        model = self.model
-        if "elasticity" in self.values:
-            C = _projected(self.sample("elasticity", cells, points), model.strains)
-        else:
-            lmbda, mu = (self.sample(name, cells, points) for name in ("lmbda", "mu"))
-            C = np.multiply.outer(np.outer(model.identity, model.identity), lmbda)
-            C = C + np.multiply.outer(2 * np.eye(len(C)), mu)
-        if model.is_plane_stress:
-            C = C - C[:, 2:3] * (C[2:3] / C[2, 2])
-            C[2] = C[:, 2] = 0.0
-        return C
+        return self._matrices(cells, points, lambda solid: solid.elasticity, elasticity_matrices)
 
     def hardening(self, cells: Cells, points: Points) -> Array:
         """H, shape (L, L, points, cells)."""
-        H = self.sample("hardening", cells, points)
-        if H.ndim > 2:
-            return _projected(H, self.model.deviators)
-        return np.multiply.outer(np.eye(self.model.block_size), H)
+        return self._matrices(cells, points, lambda solid: solid.hardening, hardening_matrices)
 
     def initial_strain(self, cells: Cells, points: Points) -> Array:
         """Shape (s, points, cells)."""
-        model = self.model
-        if "initial_strain" not in self.values:
-            return np.zeros((len(model.strains), 1, 1))
-        strain = self.sample("initial_strain", cells, points)
-        if strain.ndim == 2:
-            return np.multiply.outer(model.identity, strain)
-        result = np.einsum("sij,ijqc->sqc", model.strains, strain)
-        if _differ(np.einsum("sij,sqc->ijqc", model.strains, result), strain):
-            raise ValueError("initial_strain must be symmetric, with no shear out of a 2D mesh.")
+        return strain_coefficients(
+            self.model, self.initial.name, self.sample(self.initial.value, cells, points)
+        )
+
+    def _matrices(
+        self,
+        cells: Cells,
+        points: Points,
+        pick: Callable[[Solid], Modulus],
+        matrices: Callable[[Modulus, Model], Array],
+    ) -> Array:
+        pieces = []
+        for k, some in self.regions(cells, points):
+            modulus, shape = self.flattened(pick(self.composition.solids[k]), cells, points, some)
+            flat = matrices(modulus, self.model)
+            pieces.append((some, np.moveaxis(flat, 0, -1).reshape(*flat.shape[1:], *shape)))
+        if len(pieces) == 1:
+            return np.ascontiguousarray(pieces[0][1])
+        shape = np.broadcast_shapes(*(piece.shape[:-1] for _, piece in pieces))
+        result = np.empty((*shape, len(cells)))
+        for some, piece in pieces:
+            result[..., some] = piece
         return result
 
-    def _check_tensor(self, name: str, tensor: Array) -> None:
-        model = self.model
-        if _differ(tensor, tensor.swapaxes(0, 1)) or _differ(
-            tensor, tensor.transpose(2, 3, 0, 1, 4, 5)
-        ):
-            raise ValueError(f"{name} must have the symmetries T_ijkl = T_jikl = T_klij.")
-        matrices = _projected(tensor, model.strains)
-        images = np.einsum("ijklqc,tkl->ijtqc", tensor, model.strains)
-        if _differ(images, np.einsum("sij,stqc->ijtqc", model.strains, matrices)):
-            raise ValueError(f"{name} must be symmetric about the plane of a 2D mesh.")
-        is_elasticity = name == "elasticity"
-        matrices = matrices if is_elasticity else _projected(tensor, model.deviators)
-        spectra = np.linalg.eigvalsh(matrices.transpose(2, 3, 0, 1))
-        floor = (1e-14 if is_elasticity else -1e-12) * np.abs(spectra).max(axis=-1)
-        if (spectra[..., 0] < floor).any() or (is_elasticity and not floor.all()):
-            raise ValueError(f"{name} must be positive {'' if is_elasticity else 'semi'}definite.")
+    def flattened(
+        self, part: P, cells: Cells, points: Points, some: Some, least: tuple[int, ...] = ()
+    ) -> tuple[P, tuple[int, ...]]:
+        """A part at flattened points, and the shape (points, cells) of those, which is compact."""
+        values = {id(p.value): self.values(p, cells, points, some) for p in parameters(part)}
+        shape = np.broadcast_shapes(least, *(v.shape[-2:] for v in values.values()))
+
+        def flat(p: Parameter) -> Array:
+            own = values[id(p.value)]
+            if own.shape[-2:] != (1, 1):
+                own = np.broadcast_to(own, own.shape[:-2] + shape)
+            return np.moveaxis(own.reshape(*own.shape[:-2], -1), -1, 0)
+
+        return sampled(part, flat), shape
 
 
-def _projected(tensor: Array, basis: Array) -> Array:
-    return np.einsum("sij,ijklqc,tkl->stqc", basis, tensor, basis, optimize=True)
+def strain_coefficients(model: Model, name: str, strain: Array) -> Array:
+    """From a tensor, or a multiple of the identity, to shape (s, points, cells)."""
+    if strain.ndim == 2:
+        return np.multiply.outer(model.identity, strain)
+    result = np.einsum("sij,ijqc->sqc", model.strains, strain)
+    if differ(np.einsum("sij,sqc->ijqc", model.strains, result), strain):
+        raise ValueError(f"{name} must be symmetric, with no shear out of a 2D mesh.")
+    return result
 
 
-def _differ(x: Array, y: Array) -> bool:
-    return bool(np.abs(x - y).max() > 1e-10 * np.abs(x).max())
+def _of_cells(values: Array, some: Some) -> Array:
+    return values if values.shape[-1] == 1 else values[..., some]

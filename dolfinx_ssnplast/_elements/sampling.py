@@ -1,45 +1,26 @@
 """The values of coefficients, such as a material's, at points of cells."""
 
-from collections.abc import Mapping
-from typing import Any, Protocol
+from collections.abc import Iterable
+from typing import Protocol
 
 import numpy as np
-import ufl
-from dolfinx import fem
-from dolfinx.mesh import Mesh
 
-from .._materials.material import Coefficient, known_value, shape_of
+from .._materials.coefficients import Coefficient, shape_of
 from .._runtime.arrays import Array, Indices
 from .bases import Basis, lagrange_basis
 from .geometry import Cells
+from .sources import Sources, variation
 from .tables import TENSOR_CELLS, Points
-
-CompilerOptions = Mapping[str, Any]
-"""`jit_options` and `form_compiler_options`, as keyword arguments for DOLFINx."""
 
 _STAND_IN_DEGREE = {2: 8, 3: 4}
 
 
 class Sampler(Protocol):
-    def __call__(self, name: str, cells: Cells, points: Points) -> Array:
+    def __call__(self, value: Coefficient, cells: Cells, points: Points) -> Array:
         """A coefficient's values, shape (*its shape, points, cells)."""
 
-
-def variation(value: Coefficient) -> int:
-    """About the polynomial degree of a coefficient within a cell."""
-    if known_value(value) is not None or ufl.checks.is_cellwise_constant(value):
-        return 0
-    return max(1, int(np.max(ufl.algorithms.estimate_total_polynomial_degree(value))))
-
-
-def terminals(values: Mapping[str, Coefficient]) -> list[Array]:
-    """The arrays of all Constants and Functions that the coefficients depend on."""
-    arrays = []
-    for value in values.values():
-        if isinstance(value, ufl.core.expr.Expr):
-            arrays += [f.x.array for f in ufl.algorithms.extract_coefficients(value)]
-            arrays += [c.value for c in ufl.algorithms.analysis.extract_constants(value)]
-    return arrays
+    def bounds(self, value: Coefficient, cells: Cells) -> Array | None:
+        """See `Sources.bounds`."""
 
 
 def _compact(values: Array) -> Array:
@@ -51,41 +32,36 @@ def _compact(values: Array) -> Array:
 
 
 class ExpressionSampler:
-    """Evaluates coefficients on the cells of a mesh, at the one set of points that it is built for.
+    """Evaluates coefficients on the cells of a mesh, at the sets of points that it is built for.
 
     Building it is collective, as it may compile.
     """
 
-    def __init__(
-        self,
-        mesh: Mesh,
-        values: Mapping[str, Coefficient],
-        points: Points,
-        options: CompilerOptions,
-    ) -> None:
-        self._mesh, self._values = mesh, values
-        self._expressions = {}
-        for name, value in values.items():
-            if known_value(value) is not None:
-                continue
-            if set(ufl.domain.extract_domains(value)) - {mesh.ufl_domain()}:
-                raise ValueError(f"{name} is defined on another mesh than the problem.")
-            at = points.coordinates if variation(value) else points.coordinates[:1]
-            copies = {key: dict(option) for key, option in options.items() if option}
-            self._expressions[name] = fem.Expression(value, at, comm=mesh.comm, **copies)
+    def __init__(self, sources: Sources, rules: Iterable[Points]) -> None:
+        self._sources, self._expressions = sources, {}
+        rules = sorted(rules, key=lambda rule: len(rule.coordinates))
+        for value in sources.varying:
+            smooth = sources.smooth(value)
+            once = None if variation(smooth) else sources.compiled(smooth, rules[0].coordinates[:1])
+            for rule in rules:
+                compiled = once or sources.compiled(smooth, rule.coordinates)
+                self._expressions[id(value), rule] = compiled
 
-    def __call__(self, name: str, cells: Cells, points: Points) -> Array:
-        return _compact(self.on(name, cells.index))
+    def __call__(self, value: Coefficient, cells: Cells, points: Points) -> Array:
+        values = self.on(value, cells.index, points)
+        return values if values.shape[-2:] == (1, 1) else _compact(values)
 
-    def on(self, name: str, index: Indices) -> Array:
+    def bounds(self, value: Coefficient, cells: Cells) -> Array | None:
+        return self._sources.bounds(value, cells.index)
+
+    def on(self, value: Coefficient, index: Indices, points: Points) -> Array:
         """The values on the cells of these local numbers."""
-        if name not in self._expressions:
-            return known_value(self._values[name])[..., None, None]
+        if all(value is not known for known in self._sources.varying):
+            return self._sources.uniform(value)[..., None, None]
+        expression = self._expressions[id(value), points]
         if not len(index):
-            count = len(self._expressions[name].X())
-            return np.empty((*shape_of(self._values[name]), count, 0))
-        values = self._expressions[name].eval(self._mesh, index)
-        return np.moveaxis(values, (1, 0), (-2, -1))
+            return np.empty((*shape_of(value), len(expression.X()), 0))
+        return np.moveaxis(expression.eval(self._sources.mesh, index), (1, 0), (-2, -1))
 
 
 class StandIn:
@@ -95,26 +71,26 @@ class StandIn:
     polynomials of moderate degree, are represented exactly.
     """
 
-    def __init__(
-        self, mesh: Mesh, values: Mapping[str, Coefficient], options: CompilerOptions
-    ) -> None:
-        cell = mesh.basix_cell()
-        degree = _STAND_IN_DEGREE[mesh.topology.dim]
-        self.basis: Basis = lagrange_basis(cell, degree)
+    def __init__(self, sources: Sources) -> None:
+        cell = sources.mesh.basix_cell()
+        self.basis: Basis = lagrange_basis(cell, _STAND_IN_DEGREE[sources.mesh.topology.dim])
         # The nodes are drawn inwards, away from jumps along the cell's boundary.
         centre = self.basis.nodes.coordinates.mean(axis=0)
         shrink = 0.96 if cell in TENSOR_CELLS else 0.9
-        nodes = Points(centre + shrink * (self.basis.nodes.coordinates - centre))
+        self._nodes = nodes = Points(centre + shrink * (self.basis.nodes.coordinates - centre))
         self._to_coefficients = np.linalg.inv(self.basis.tabulate(nodes.coordinates)[0])
-        self._sampler = ExpressionSampler(mesh, values, nodes, options)
+        self._sampler = ExpressionSampler(sources, [nodes])
 
-    def coefficients(self, name: str, index: Indices) -> Array:
+    def coefficients(self, value: Coefficient, index: Indices) -> Array:
         """Shape (*shape, functions, cells), for the cells of these local numbers."""
-        values = self._sampler.on(name, index)
+        values = self._sampler.on(value, index, self._nodes)
         return self._to_coefficients @ values if values.shape[-2] > 1 else values
 
-    def __call__(self, name: str, cells: Cells, points: Points) -> Array:
-        return self.evaluate(self.coefficients(name, cells.index), points)
+    def __call__(self, value: Coefficient, cells: Cells, points: Points) -> Array:
+        return self.evaluate(self.coefficients(value, cells.index), points)
+
+    def bounds(self, value: Coefficient, cells: Cells) -> Array | None:
+        return self._sampler.bounds(value, cells)
 
     def evaluate(self, coefficients: Array, points: Points) -> Array:
         if coefficients.shape[-2] == 1:

@@ -87,12 +87,13 @@ class Space(ABC):
         transfer.diagonalScale(R=reach)
         return coarse, transfer
 
-    def extent(self) -> float:
-        """About the longest side of the body's bounding box."""
+    def extent(self, is_revolved: bool) -> float:
+        """About the longest side of the bounding box of the body, or of its solid of revolution."""
         gdim, comm = self.layout.block, self.layout.comm
         x = joined((batch.cells.anchors.T for batch in self.batches), gdim)
         high = np.max(comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
         low = np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
+        low[0] = -high[0] if is_revolved else low[0]
         (cell,) = global_max(comm, [np.abs(batch.cells.offsets).max() for batch in self.batches])
         return float((high - low).max()) + cell
 
@@ -127,7 +128,10 @@ class UniformSpace(Space):
         basis = lagrange_basis(mesh.basix_cell(), element.degree, element.lagrange_variant)
         self._basis, order = basis, node_order(element)
         if like is None:
-            groups = [mesh_cells(mesh, index) for index in in_batches(owned_cells(mesh), basis)]
+            # Straight cells take a cheaper rule, so they get batches of their own.
+            cells = mesh_cells(mesh, owned_cells(mesh))
+            kinds = [cells.is_affine, ~cells.is_affine] if len(cells) else []
+            groups = [cells[i] for kind in kinds for i in in_batches(np.flatnonzero(kind), basis)]
         else:
             groups = [batch.cells for batch in like]
         batches = [Batch(cells, basis, V.dofmap.list[cells.index].T[order]) for cells in groups]

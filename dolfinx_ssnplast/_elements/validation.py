@@ -1,40 +1,71 @@
-"""Checks of the DOLFINx objects that users hand in."""
-
-from collections.abc import Iterable
-from typing import Any
+"""Checks of the meshes that users hand in."""
 
 import basix
 import numpy as np
-import ufl
-from dolfinx import fem
 from dolfinx.mesh import Mesh
-from petsc4py import PETSc
 
-from .._runtime.parallel import shared_errors
-from .geometry import check_folds
-from .space import MAX_DEGREE
-from .tables import TENSOR_CELLS
+from .._materials.models import Model
+from .._runtime.arrays import Array, Mask, joined
+from .._runtime.parallel import anywhere, shared_errors
+from .geometry import Cells, adjugate, mesh_cells, owned_cells
+from .space import MAX_DEGREE, in_batches
+from .tables import TENSOR_CELLS, quadrature
 
 _SIMPLICES = (basix.CellType.triangle, basix.CellType.tetrahedron)
+_PLACES_SHOWN = 3
 
 
-def check_mesh(mesh: Mesh) -> None:
-    tdim, gdim = mesh.topology.dim, mesh.geometry.dim
+def check_cell_type(mesh: Mesh) -> None:
+    if len(kinds := mesh.topology.entity_types[mesh.topology.dim]) > 1:
+        raise ValueError(
+            f"The mesh mixes cell types: {' and '.join(sorted(kind.name for kind in kinds))}. "
+            "Gmsh's recombination can leave triangles among its quadrilaterals. Set "
+            "Mesh.RecombinationAlgorithm to 3, or Mesh.SubdivisionAlgorithm to 1 (2 in 3D)."
+        )
     if mesh.basix_cell() not in TENSOR_CELLS + _SIMPLICES:
         raise ValueError(
             "The mesh must have quadrilaterals, hexahedra, triangles or tetrahedra, not cells of "
             f"type {mesh.topology.cell_name()}."
         )
+
+
+def check_mesh(mesh: Mesh) -> None:
+    """Refuse a mesh that no problem can be posed on. Collective."""
+    check_cell_type(mesh)
+    tdim, gdim = mesh.topology.dim, mesh.geometry.dim
     if gdim != tdim:
         raise ValueError(
             f"The mesh has {tdim}D cells but {gdim} coordinates. Read it with gdim={tdim}."
         )
     if mesh.geometry.x.dtype != np.float64:
         raise ValueError(f"The mesh must have float64 coordinates, not {mesh.geometry.x.dtype}.")
+    if anywhere(mesh.comm, not np.isfinite(mesh.geometry.x).all()):
+        raise ValueError("The mesh has coordinates that are NaN or infinite.")
+    cells = mesh_cells(mesh, owned_cells(mesh))
+    is_bad = joined(
+        (_is_inverted(cells[i]) for i in in_batches(cells.index, cells.basis)), dtype=bool
+    )
+    is_curved = anywhere(mesh.comm, is_bad.any()) and cells.basis.degree > 1
     if mesh.basix_cell() in _SIMPLICES:
-        mesh.topology.create_connectivity(tdim, tdim - 1)
-        with shared_errors(mesh.comm):
-            check_folds(mesh)
+        is_bad |= _is_folded(mesh)[: len(cells)]
+    if count := mesh.comm.allreduce(int(is_bad.sum())):
+        centres = (cells.anchors + cells.offsets.mean(axis=1)).T[is_bad]
+        mine = sorted(centres.tolist())[:_PLACES_SHOWN]
+        places = sorted(x for some in mesh.comm.allgather(mine) for x in some)[:_PLACES_SHOWN]
+        remedy = "Repair the mesh."
+        if is_curved:
+            remedy = "In Gmsh, set Mesh.HighOrderOptimize to 1 or 2, or refine the curved faces."
+        raise ValueError(
+            f"The mesh has {count} inverted or degenerate cell{'s' * (count > 1)}, near "
+            f"{', '.join(map(place, places))}{' and elsewhere' * (count > len(places))}. {remedy}"
+        )
+
+
+def check_model(mesh: Mesh, model: Model) -> None:
+    r = mesh.geometry.x[:, 0]
+    with shared_errors(mesh.comm):
+        if model.is_axisymmetric and len(r) and r.min() < -1e-10 * np.abs(r).max():
+            raise ValueError(f"An axisymmetric mesh needs x[0] = r >= 0, but reaches {r.min():g}.")
 
 
 def check_degree(cell: basix.CellType, degree: int) -> None:
@@ -44,46 +75,39 @@ def check_degree(cell: basix.CellType, degree: int) -> None:
         raise ValueError(f"The degree on a {cell.name} must be 1 to {most}, not {degree}.{remedy}")
 
 
-def check_space(V: fem.FunctionSpace) -> None:
-    if not isinstance(V, fem.FunctionSpace):
-        raise TypeError(f"V must be a DOLFINx function space, not a {type(V).__name__}.")
-    check_mesh(V.mesh)
-    element, shape = V.ufl_element(), (V.mesh.geometry.dim,)
-    is_lagrange = element.family_name == "P" and not element.discontinuous
-    if not is_lagrange or element.lagrange_variant == basix.LagrangeVariant.bernstein:
-        raise ValueError(f"V must be a continuous Lagrange space, not {element}.")
-    if tuple(V.value_shape) != shape:
-        raise ValueError(f"V must be a vector space of shape {shape}, not {tuple(V.value_shape)}.")
-    if len(V.component()):
-        raise ValueError("V must not be a subspace. Use V.collapse()[0].")
-    check_degree(V.mesh.basix_cell(), element.degree)
-    size, most = V.dofmap.index_map.size_global * shape[0], np.iinfo(np.int32).max
-    if size > min(most, np.iinfo(PETSc.IntType).max):
-        raise ValueError(f"V has {size:,} unknowns, and the limit is {most:,}.")
+def place(x: Array | list[float]) -> str:
+    """A point, for a message."""
+    return f"({', '.join(f'{value:.6g}' for value in x)})"
 
 
-def compiled_load(L: Any, V: fem.FunctionSpace, options: dict[str, Any]) -> fem.Form | None:
-    """The linear form, or None if there is none or UFL has simplified it to zero."""
-    if L is None or isinstance(L, ufl.ZeroBaseForm) or (isinstance(L, ufl.Form) and L.empty()):
-        return None
-    if isinstance(L, ufl.Form):
-        spaces = [argument.ufl_function_space()._cpp_object for argument in L.arguments()]
-    elif isinstance(L, fem.Form):
-        spaces = L.function_spaces
-    else:
-        raise TypeError(f"L must be a UFL linear form or None, not a {type(L).__name__}.")
-    if len(spaces) != 1:
-        raise ValueError(f"L must be a linear form, but it has {len(spaces)} arguments.")
-    if spaces[0] != V._cpp_object:
-        raise ValueError("L is a form on another space. Write it with ufl.TestFunction(V).")
-    copies = {name: dict(option) for name, option in options.items() if option}
-    return L if isinstance(L, fem.Form) else fem.form(L, **copies)
+def _is_inverted(cells: Cells) -> Mask:
+    """Where the map folds or collapses. Clockwise cells are fine."""
+    basis = cells.basis
+    degree = 0 if cells.are_affine else basis.dim * basis.degree
+    probes = [quadrature(basis.cell, degree)] + [basis.nodes] * bool(degree)
+    determinants = [adjugate(cells.jacobians(probe))[1] for probe in probes]
+    size = np.abs(cells.offsets).max(axis=(0, 1)).clip(1e-100)
+    scale = np.sign(determinants[0].sum(axis=0)) / size**basis.dim
+    inside, at_nodes = ((determinants[k] * scale).min(axis=0) for k in (0, -1))
+    return (inside <= 1e-13) | (at_nodes < -1e-10)
 
 
-def checked_conditions(bcs: Any, V: fem.FunctionSpace) -> tuple[fem.DirichletBC, ...]:
-    conditions = tuple(bcs) if isinstance(bcs, Iterable) else () if bcs is None else (None,)
-    if not all(isinstance(bc, fem.DirichletBC) for bc in conditions):
-        raise TypeError("bcs must be a list of DOLFINx Dirichlet conditions.")
-    if not all(V._cpp_object.contains(bc.function_space) for bc in conditions):
-        raise ValueError("bcs has a condition on another space. Each must be on V or V.sub(i).")
-    return tuple(dict.fromkeys(conditions))
+def _is_folded(mesh: Mesh) -> Mask:
+    """The simplices that lie on the same side of a facet as their neighbour does.
+
+    An inverted simplex looks like any clockwise one, until it is compared with its neighbours.
+    """
+    tdim, topology = mesh.topology.dim, mesh.topology
+    topology.create_connectivity(tdim, tdim - 1)
+    cells = mesh_cells(mesh, np.arange(len(mesh.geometry.dofmaps[0])))
+    if not len(cells):
+        return np.zeros(0, dtype=bool)
+    inverse, determinant = adjugate(cells.offsets[:, 1 : tdim + 1])
+    # The gradient of a vertex's hat function is the inner normal of the facet opposite it.
+    normals = np.concatenate([-inverse.sum(axis=0, keepdims=True), inverse]) * np.sign(determinant)
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-300)
+    facets = topology.connectivity(tdim, tdim - 1).array.reshape(-1, tdim + 1).T
+    opposite = [set(range(tdim + 1)) - set(f) for f in basix.topology(mesh.basix_cell())[-2]]
+    normals = normals[[vertex.pop() for vertex in opposite]]
+    sums = np.array([np.bincount(facets.ravel(), normals[:, j].ravel()) for j in range(tdim)])
+    return (np.linalg.norm(sums, axis=0) > 1.5)[facets].any(axis=0)

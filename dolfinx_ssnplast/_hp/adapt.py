@@ -2,24 +2,32 @@
 
 import bisect
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
-from .._elements.medium import coefficients
-from .._elements.models import select_model
+from .._elements.medium import as_initial_strain
+from .._elements.pieces import find_pieces
+from .._elements.scheme import Scheme, select_element
+from .._elements.sources import Sources
 from .._elements.space import MAX_DEGREE
-from .._materials.material import Coefficient, Material
+from .._elements.validation import check_model
+from .._materials.coefficients import Coefficient
+from .._materials.material import Material, composition_of
+from .._materials.models import select_model
+from .._mechanics.body import SolverSettings
 from .._runtime.arrays import Indices, Mask, is_number
-from .._semismooth.options import NewtonOptions
-from .._semismooth.solver import checked_options
+from .._runtime.jit import cache_folder
+from .._semismooth.options import NewtonOptions, checked_options
+from .coefficients import RootCoefficients
 from .level import Level
 from .loads import Loads
-from .mesh import HpMesh
+from .mesh import HpMesh, changed, forest_of
 from .numbering import Numbering
 from .roots import MAX_DEPTH
-from .solution import RootCoefficients
+from .solution import HpSolution
 from .solver import HpSolver
 from .strategies import STRATEGIES, Strategy, bulk
 
@@ -34,11 +42,13 @@ def adapt(
     material: Material,
     *,
     model: str | None = None,
+    element: str = "paper",
     facet_tags: MeshTags | None = None,
     displacements: Mapping[int, Any] | None = None,
     tractions: Mapping[int, Any] | None = None,
     body_force: Any = None,
     initial_strain: Coefficient = None,
+    dt: float | None = None,
     strategy: str = "hp",
     max_dofs: int = 100_000,
     tol: float = 0.0,
@@ -56,11 +66,13 @@ def adapt(
         mesh: Quadrilaterals or hexahedra, which start at degree 2, or an `HpMesh`.
         material: As for `PlasticityProblem`. Its fields live on the DOLFINx mesh.
         model: As for `PlasticityProblem`. In axisymmetry, the loads here need no weight.
+        element: As for `PlasticityProblem`.
         facet_tags: Tags of boundary facets of the DOLFINx mesh.
         displacements: Prescribed displacements, by tag.
         tractions: Forces per area, by tag.
         body_force: A force per volume.
         initial_strain: As for `PlasticityProblem`.
+        dt: The duration of the step, which a viscous material needs.
         strategy: "hp", "h", "uniform-h" or "uniform-p".
         max_dofs: No level has more unknowns than this.
         tol: Stop at the first level whose relative `estimate` is no larger.
@@ -80,47 +92,56 @@ def adapt(
         raise ValueError(f"tol must be zero or a positive number, not {tol!r}.")
     if not (is_number(fraction) and 0 < fraction <= 1):
         raise ValueError(f"fraction must lie in (0, 1], not be {fraction!r}.")
-    roots = hp_mesh._forest.roots
-    kinematics = select_model(model, roots.dim)
-    values = coefficients(material, kinematics, initial_strain)
+    roots, composition = forest_of(hp_mesh).roots, composition_of(material)
+    kinematics = composition.suited(select_model(model, roots.dim))
+    check_model(roots.mesh, kinematics)
+    initial = as_initial_strain(initial_strain, kinematics)
+    parameters = [*composition.linear_parameters(), *composition.law_parameters(), initial]
+    sources, pieces = Sources(roots.mesh, parameters, {}), find_pieces(roots.mesh)
     solver = HpSolver(
-        kinematics,
-        material,
-        values,
-        RootCoefficients(roots, values),
+        Scheme.on(sources, select_element(element), kinematics, composition),
+        composition,
+        initial,
+        RootCoefficients(roots, sources),
+        replace(pieces, of_cell=roots.replicated(pieces.of_cell)),
         Loads(roots, facet_tags, displacements, tractions, body_force),
-        checked_options(newton),
-        {"petsc_options": petsc_options},
+        dt,
+        SolverSettings(checked_options(newton), {"petsc_options": petsc_options}, cache_folder()),
     )
-    numbering = Numbering(hp_mesh._forest, hp_mesh._degrees)
+    numbering = Numbering(forest_of(hp_mesh), hp_mesh.degrees)
     if (count := solver.count(numbering)) > max_dofs:
         raise ValueError(f"The first mesh has {count:,} unknowns, more than max_dofs={max_dofs:,}.")
 
     def levels(mesh: HpMesh, numbering: Numbering) -> Iterator[Level]:
         guess, is_last = None, False
         while True:
-            level = solver.solve(mesh, numbering, guess)
+            level, solution = solver.solve(mesh, numbering, guess)
             if verbose and roots.comm.rank == 0:
                 print(_summary(level), flush=True)
             yield level
             if is_last or level.estimate <= max(tol, _SOLVER_NOISE):
                 return
-            found = _next_mesh(level, solver, STRATEGIES[strategy], fraction, max_dofs)
+            found = _next_mesh(level, solution, solver, STRATEGIES[strategy], fraction, max_dofs)
             if found is None:
                 return
             mesh, numbering, origin, is_last = found
-            guess = level._solution.transferred(numbering, origin)
+            guess = solution.transferred(numbering, origin)
 
     return levels(hp_mesh, numbering)
 
 
 def _next_mesh(
-    level: Level, solver: HpSolver, strategy: Strategy, fraction: float, max_dofs: int
+    level: Level,
+    solution: HpSolution,
+    solver: HpSolver,
+    strategy: Strategy,
+    fraction: float,
+    max_dofs: int,
 ) -> tuple[HpMesh, Numbering, Indices, bool] | None:
     """The next mesh, its numbering, the origin of its cells, and whether the budget ends there."""
     mesh = level.mesh
-    can_split, can_raise = mesh.depths < MAX_DEPTH, mesh.degrees < MAX_DEGREE[mesh._forest.dim]
-    wanted = np.broadcast_to(strategy.raises_degree(level._solution), len(mesh))
+    can_split, can_raise = mesh.depths < MAX_DEPTH, mesh.degrees < MAX_DEGREE[forest_of(mesh).dim]
+    wanted = np.broadcast_to(strategy.raises_degree(solution), len(mesh))
     raising: Mask = wanted & can_raise
     splitting: Mask = ~raising & can_split & (~wanted | (not strategy.is_uniform))
     possible = np.flatnonzero(raising | splitting)
@@ -132,8 +153,8 @@ def _next_mesh(
 
     def attempt(count: int) -> tuple[HpMesh, Numbering, Indices]:
         chosen = np.isin(np.arange(len(mesh)), marked[:count])
-        new, origin = mesh._changed(chosen & splitting, mesh.degrees + (chosen & raising))
-        return new, Numbering(new._forest, new._degrees), origin
+        new, origin = changed(mesh, chosen & splitting, mesh.degrees + (chosen & raising))
+        return new, Numbering(forest_of(new), new.degrees), origin
 
     full = attempt(len(marked))
     if solver.count(full[1]) <= max_dofs:

@@ -4,7 +4,7 @@
               + |dev(sigma - H p) - lambda|^2 / k  +  |mu* - lambda|^2 / k
               + 0.01 integral of (sigma_y |p| - mu* : p),
 
-where mu* is the projection of lambda + k p / 2 onto the ball of radius sigma_y. Two cells share
+where mu* is the projection of lambda + k p / 2 onto the yield surface. Two cells share
 the term of the face between them. On the boundary, the jump is to the prescribed traction.
 """
 
@@ -17,9 +17,11 @@ from .._elements.bases import lagrange_basis
 from .._elements.geometry import Metric
 from .._elements.medium import Medium, constant_times, times
 from .._elements.tables import Points, gauss_line, grid, lobatto_line
+from .._materials.behaviour import History, Setting
 from .._mechanics.body import Body
 from .._mechanics.fields import Patch
-from .._runtime.arrays import Array, Indices
+from .._mechanics.laws import law_at
+from .._runtime.arrays import Array, Indices, row_dots
 from .._runtime.parallel import global_sum, shared_errors
 from .forest import Forest
 from .loads import Face, Loads, faces
@@ -31,13 +33,14 @@ _GAP_WEIGHT = 0.01
 full weight it makes the estimate 5 to 37 times the error on the ring, and at this one 1 to 5."""
 
 
-def estimate(body: Body, path: Array, solution: HpSolution, loads: Loads, sizes: Array) -> Array:
-    """eta_T^2 for every leaf, on every rank. `path` is that of the body's `State`."""
+def estimate(
+    body: Body, solution: HpSolution, loads: Loads, sizes: Array, dt: float | None
+) -> Array:
+    """eta_T^2 for every leaf, on every rank."""
     blocks, medium, numbering = body.blocks, body.medium, solution.numbering
     jumps = _Jumps(numbering.forest, int(numbering.degrees.max()) + 1)
     inner, moduli = np.zeros((2, len(sizes)))
     reach = sizes / numbering.degrees
-    gains = body.radii.growth(path)[0]
     with shared_errors(body.comm):
         for batch, run in zip(body.space.batches, blocks.runs, strict=True):
             index, patch = batch.cells.index, solution.patch(batch.cells.index)
@@ -47,11 +50,9 @@ def estimate(body: Body, path: Array, solution: HpSolution, loads: Loads, sizes:
             force = _divergence(patch, medium, metric, rule, stress)
             if loads.body_force is not None:
                 force += loads.body_force(batch.cells.positions(rule))
-            gain = patch.interpolated(gains[run].reshape(len(index), -1, 1).T, rule)[0]
-            radius = medium.sample("yield_radius", batch.cells, rule) + gain.clip(0)
-            multiplier = patch.interpolated(solution.at_gauss(solution.c, index), rule)
+            multiplier = patch.interpolated(solution.at_gauss("c", index), rule)
             density = reach[index] ** 2 * _squared(force) / k
-            density += _plastic_terms(patch, medium, rule, stress, multiplier, radius, k)
+            density += _plastic_terms(patch, medium, rule, stress, multiplier, k, dt or 0.0)
             inner[index], moduli[index] = rule.weights @ (density * metric.volume), k
             jumps.add(patch, medium, loads)
     inner, moduli = global_sum(body.comm, [inner, moduli])
@@ -90,19 +91,19 @@ def _plastic_terms(
     rule: Points,
     stress: Array,
     multiplier: Array,
-    radius: Array,
     k: Array,
+    dt: float,
 ) -> Array:
     p = patch.interpolated(patch.p, rule)
     driving = constant_times(medium.model.Phi.T, stress) - times(
         medium.hardening(patch.cells, rule), p
     )
-    trial = multiplier + k / 2 * p
-    best = trial * (radius / np.maximum(radius, np.sqrt(_squared(trial))))
-    gap = radius * np.sqrt(_squared(p)) - (best * p).sum(axis=0)
-    return (
-        _squared(driving - multiplier) + _squared(best - multiplier)
-    ) / k + _GAP_WEIGHT * gap.clip(0)
+    b, c = (field.reshape(len(field), -1).T for field in (p, multiplier))
+    rest = History.at_rest(*b.shape, medium.composition.state)
+    setting = Setting(dt, np.tile(k / 2, len(rule.weights)), is_exact=True)
+    miss, gap = law_at(medium, patch.cells, rule).increment(rest, setting).misfit(b, c)
+    misses = _squared(driving - multiplier) + row_dots(miss, miss).reshape(p.shape[1:])
+    return misses / k + _GAP_WEIGHT * gap.clip(0).reshape(p.shape[1:])
 
 
 class _Jumps:

@@ -1,6 +1,7 @@
 """What users get of each adaptive level."""
 
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from .._mechanics.fields import field_shape
 from .._runtime.arrays import Array, Indices
 from .._runtime.parallel import global_sum, shared_errors
 from .._semismooth.options import Report
-from .mesh import HpMesh
+from .mesh import HpMesh, forest_of
 from .numbering import by_degree
 from .solution import HpSolution
 
@@ -32,7 +33,8 @@ class Level:
         plastic_dofs: The unknowns of the plastic strain: the paper's LN.
         estimate: The estimated error in the energy norm, relative to that norm of the solution.
         indicators: Each cell's part in it. Their squares add up to that of `estimate`.
-        energy: 1/2 a(w, w) - l(u) + psi_hp(p), and what isotropic hardening stores.
+        energy: 1/2 a(w, w) - l(u) + psi_hp(p), and what isotropic hardening stores. It is NaN
+            with back stresses, viscosity or a law of your own.
         report: The Newton iterations.
     """
 
@@ -57,17 +59,17 @@ class Level:
 
     def evaluate(self, field: str, points: npt.ArrayLike) -> Array:
         """A field at points, as in `PlasticityProblem.evaluate`."""
-        forest, shape = self.mesh._forest, field_shape(self._medium.model, field)
+        forest, shape = forest_of(self.mesh), field_shape(self._medium.model, field)
         count, rows, cells, X = locate(forest.roots.mesh, points)
         leaves, X = forest.leaves_at(forest.roots.of_owned[cells], X)
         values = np.zeros((count, *shape))
-        for _, at in by_degree(self.mesh._degrees[leaves], np.arange(len(leaves))):
+        for _, at in by_degree(self.mesh.degrees[leaves], np.arange(len(leaves))):
             patch = self._solution.patch(leaves[at])
-            values[rows[at]] = patch.fields(self._medium, Points(X[at], one_per_cell=True))[field]
+            values[rows[at]] = patch.field(field, self._medium, Points(X[at], one_per_cell=True))
         return global_sum(forest.roots.comm, values)
 
-    def write(self, path: str | os.PathLike[str]) -> None:
-        """Write all fields, and each cell's degree, depth and indicator, to a ".pvd" file."""
+    def write(self, path: str | os.PathLike[str], *, fields: Iterable[str] | None = None) -> None:
+        """Write a ".pvd" file as a problem does, with each cell's degree, depth and indicator."""
         if Path(path).suffix != ".pvd":
             raise ValueError(f"path must end in .pvd, but is {Path(path).name}.")
         data = {
@@ -76,11 +78,12 @@ class Level:
             "indicator": self.indicators,
         }
         patches = [self._solution.patch(index) for index in self._batches]
-        TimeSeries(self.mesh._forest.roots.mesh, path).write(patches, self._medium, 0.0, data)
+        series = TimeSeries(forest_of(self.mesh).roots.mesh, path, self.mesh.degrees.max())
+        series.write(patches, self._medium, 0.0, fields, data)
 
     def plot(self, path: str | os.PathLike[str]) -> None:
         """Draw a 2D mesh, coloured by degree, into an image file. It needs matplotlib."""
-        forest = self.mesh._forest
+        forest = forest_of(self.mesh)
         if forest.dim != 2:
             raise ValueError("Only a 2D mesh can be drawn. Use write() and ParaView for this one.")
         with shared_errors(forest.roots.comm):
@@ -97,7 +100,7 @@ class Level:
         degrees = self.mesh.degrees
         shown = np.arange(degrees.min(), degrees.max() + 1)
         cells = PolyCollection(
-            self.mesh._forest.cells.positions(Points(outline)).T,
+            forest_of(self.mesh).cells.positions(Points(outline)).T,
             array=degrees,
             cmap=colormaps["rainbow"].resampled(len(shown)),
             alpha=0.6,

@@ -9,9 +9,9 @@ import numpy as np
 from dolfinx.mesh import MeshTags
 
 from .._elements.geometry import Cells, Metric, adjugate
-from .._elements.models import Model
 from .._elements.tables import Points, gauss_line, grid, quadrature
 from .._linalg.layout import scatter_add
+from .._materials.models import Model
 from .._runtime.arrays import Array, Indices, Mask, is_number
 from .._runtime.parallel import shared_errors
 from . import modes

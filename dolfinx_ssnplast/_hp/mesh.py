@@ -8,7 +8,7 @@ from dolfinx.mesh import Mesh
 
 from .._elements.geometry import adjugate
 from .._elements.tables import TENSOR_CELLS, Points
-from .._elements.validation import check_degree, check_mesh
+from .._elements.validation import check_cell_type, check_degree, check_mesh
 from .._runtime.arrays import Array, Indices, Mask, is_integer
 from .._runtime.parallel import shared_errors
 from .forest import Forest
@@ -28,6 +28,7 @@ class HpMesh:
     def __init__(self, mesh: Mesh, degree: int = 2) -> None:
         if not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be a DOLFINx mesh, not a {type(mesh).__name__}.")
+        check_cell_type(mesh)
         if mesh.basix_cell() not in TENSOR_CELLS:
             raise ValueError(
                 "Adaptivity needs a mesh of quadrilaterals or hexahedra, not of simplices or other "
@@ -73,7 +74,7 @@ class HpMesh:
         marked = self._mask(cells)
         if (self._forest.depth[marked] >= MAX_DEPTH).any():
             raise ValueError(f"A cell cannot be refined past the greatest depth, {MAX_DEPTH}.")
-        return self._changed(marked, self._degrees)[0]
+        return changed(self, marked, self._degrees)[0]
 
     def raise_degree(self, cells: npt.ArrayLike, by: int = 1) -> "HpMesh":
         """Raise the degree of cells, given by their numbers or by a mask. `by` may be negative."""
@@ -82,14 +83,7 @@ class HpMesh:
         degrees = self._degrees + by * self._mask(cells)
         for degree in (degrees.min(), degrees.max()):
             check_degree(self._forest.roots.mesh.basix_cell(), degree)
-        return self._changed(np.zeros(len(self), dtype=bool), degrees)[0]
-
-    def _changed(self, split: Mask, degrees: Indices) -> tuple["HpMesh", Indices]:
-        """The mesh with these degrees and splits, and for each of its cells the old one."""
-        new = copy.copy(self)
-        new._forest, origin = self._forest.refined(split)
-        new._degrees = degrees[origin]
-        return new, origin
+        return changed(self, np.zeros(len(self), dtype=bool), degrees)[0]
 
     def _centre(self) -> Points:
         return Points(np.full((1, self._forest.dim), 0.5))
@@ -109,3 +103,16 @@ class HpMesh:
         if len(set(comm.allgather(np.packbits(mask).tobytes()))) > 1:
             raise ValueError("cells must be the same on every rank.")
         return mask
+
+
+def forest_of(mesh: HpMesh) -> Forest:
+    """What the package reads of a mesh, and users need not see."""
+    return mesh._forest
+
+
+def changed(mesh: HpMesh, split: Mask, degrees: Indices) -> tuple[HpMesh, Indices]:
+    """The mesh with these splits and degrees, and for each of its cells the old one."""
+    new = copy.copy(mesh)
+    new._forest, origin = mesh._forest.refined(split)
+    new._degrees = degrees[origin]
+    return new, origin

@@ -10,7 +10,7 @@ import numpy.typing as npt
 from dolfinx.mesh import Mesh, MeshTags
 
 from .._elements.bases import corner_offsets
-from .._elements.geometry import Cells, mesh_cells, owned_cells
+from .._elements.geometry import Cells, coordinate_map, mesh_cells, owned_cells
 from .._elements.tables import Points, gauss_line
 from .._runtime.arrays import Array, Indices, Mask, joined
 
@@ -59,7 +59,7 @@ class Roots:
         self.cells = Cells(np.arange(len(self._order)), mine.basis, anchors, offsets)
         # basix numbers the vertices with the first axis running fastest.
         corners = corner_offsets(self.dim) @ 2 ** np.arange(self.dim)
-        nodes = mesh.geometry.dofmaps[0][self._owned][:, corners]
+        nodes = mesh.geometry.dofmaps[0][self._owned][:, coordinate_map(mesh)[1].argmax(1)[corners]]
         vertices = self.replicated(np.asarray(mesh.geometry.input_global_indices)[nodes].T).T
         self.entities, self.flips, self.ranks = _frames(vertices, self.dim)
 

@@ -6,49 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._elements.bases import corner_offsets, plastic_basis
-from .._elements.geometry import Cells, owned_cells
-from .._elements.sampling import StandIn
-from .._elements.tables import Points, gauss_line, grid, kronecker_times
-from .._materials.curves import RADIUS_PER_STRESS
-from .._materials.material import Coefficient, known_value
-from .._mechanics.body import State
+from .._elements.bases import corner_offsets
+from .._elements.scheme import Element
+from .._elements.tables import gauss_line, grid, kronecker_times
 from .._mechanics.fields import Patch
 from .._runtime.arrays import Array, Indices
 from .._runtime.parallel import global_sum
-from .forest import Forest
+from .._semismooth.system import Unknowns
 from .modes import hierarchical_basis, restriction
 from .numbering import Numbering
-from .roots import Roots
-from .space import HpSpace, gauss_rows
-
-
-class RootCoefficients:
-    """Passes coefficients from the user's cells to their descendants. Building it is collective."""
-
-    def __init__(self, roots: Roots, values: Mapping[str, Coefficient]) -> None:
-        self._stand_in = StandIn(roots.mesh, values, {})
-        self._coefficients = {}
-        for name, value in values.items():
-            mine = self._stand_in.coefficients(name, owned_cells(roots.mesh))
-            is_field = known_value(value) is None
-            self._coefficients[name] = roots.replicated(mine) if is_field else mine
-
-    def __call__(self, forest: Forest, name: str, cells: Cells, points: Points) -> Array:
-        """With the forest given, this is a `Sampler`."""
-        coefficients = self._coefficients[name]
-        if coefficients.shape[-2:] == (1, 1):
-            return coefficients
-        coefficients = coefficients[..., forest.root[cells.index]]
-        if coefficients.shape[-2] == 1:
-            return self._stand_in.evaluate(coefficients, points)
-        corner, side = forest.boxes(cells.index)
-        values = []
-        for X in [points.coordinates] if points.one_per_cell else points.coordinates:
-            at = Points(corner + side[:, None] * X, one_per_cell=True)
-            sampled = self._stand_in.evaluate(coefficients, at)
-            values.append(np.broadcast_to(sampled, (*sampled.shape[:-1], len(cells))))
-        return np.concatenate(values, axis=-2)
+from .space import HpSpace, gauss_counts, gauss_rows
 
 
 @dataclass(frozen=True)
@@ -57,57 +24,71 @@ class HpSolution:
 
     Attributes:
         u: Shape (nodes, gdim).
-        p: Leaf by leaf, shape (Gauss points, L).
-        c: Likewise.
+        fields: "p", "c" and more, leaf by leaf, each of shape (Gauss points, components).
     """
 
     numbering: Numbering
+    element: Element
     u: Array
-    p: Array
-    c: Array
+    fields: Mapping[str, Array]
 
     @classmethod
-    def gathered(cls, space: HpSpace, state: State) -> "HpSolution":
-        numbering, layout = space.numbering, space.layout
-        u = np.zeros((numbering.size, layout.block))
-        u[space.owned] = state.u.reshape(-1, layout.block)
-        plastic = np.zeros((2, (numbering.degrees**layout.block).sum(), state.p.shape[1]))
-        plastic[:, space.gauss_points()] = state.p, state.c
-        return cls(numbering, global_sum(layout.comm, u), *global_sum(layout.comm, plastic))
+    def gathered(
+        cls, space: HpSpace, element: Element, u: Array, fields: Mapping[str, Array]
+    ) -> "HpSolution":
+        """From the shares of the ranks."""
+        numbering, layout, rows = space.numbering, space.layout, space.gauss_points(element)
+        whole_u, whole = np.zeros((numbering.size, layout.block)), {}
+        whole_u[space.owned] = u.reshape(-1, layout.block)
+        for name, values in fields.items():
+            whole[name] = np.zeros((gauss_counts(numbering, element).sum(), values.shape[1]))
+            whole[name][rows] = values
+            whole[name] = global_sum(layout.comm, whole[name])
+        return cls(numbering, element, global_sum(layout.comm, whole_u), whole)
+
+    def share(self, space: HpSpace) -> Unknowns:
+        """This rank's u, p and c."""
+        rows = space.gauss_points(self.element)
+        return Unknowns(self.u[space.owned].ravel(), self.fields["p"][rows], self.fields["c"][rows])
 
     def patch(self, index: Indices) -> Patch:
         """The solution on leaves of one degree."""
         cells, degree = self.numbering.forest.cells[index], int(self.numbering.degrees[index[0]])
-        u, p = self._on_leaves[self.numbering.rows(degree, index)].T, self.at_gauss(self.p, index)
-        accumulated = RADIUS_PER_STRESS * np.linalg.norm(p, axis=0, keepdims=True)
-        return Patch(cells, hierarchical_basis(cells.basis.cell, degree), u, p, accumulated)
+        fields = [self.at_gauss(name, index) for name in ("p", "accumulated", "stress")]
+        more = self.at_gauss("back_stress", index) if "back_stress" in self.fields else None
+        basis = hierarchical_basis(cells.basis.cell, degree)
+        return Patch(cells, basis, self.element, self._u_on(index), *fields, more)
 
-    def at_gauss(self, values: Array, index: Indices) -> Array:
-        """p or c on leaves of one degree, shape (L, Gauss points, leaves)."""
-        return values[gauss_rows(self.numbering.degrees, self.numbering.forest.dim, index)].T
+    def at_gauss(self, name: str, index: Indices) -> Array:
+        """A field on leaves of one degree, shape (components, Gauss points, leaves)."""
+        return self.fields[name][gauss_rows(self.numbering, self.element, index)].T
+
+    def _u_on(self, index: Indices) -> Array:
+        return self._on_leaves[self.numbering.rows(int(self.numbering.degrees[index[0]]), index)].T
 
     def transferred(self, numbering: Numbering, origin: Indices) -> "HpSolution":
-        """The same functions in a finer space, whose leaves are or are children of `origin`."""
+        """The same u, p and c in a finer space, whose leaves are or are children of `origin`."""
         forest, old = numbering.forest, self.numbering
         child = np.where(forest.depth > old.forest.depth[origin], forest.child, -1)
         kinds, kind = np.unique(
             np.c_[old.degrees[origin], numbering.degrees, child], axis=0, return_inverse=True
         )
         u = np.zeros((numbering.size, forest.dim))
-        p, c = np.zeros((2, (numbering.degrees**forest.dim).sum(), self.p.shape[1]))
+        shape = gauss_counts(numbering, self.element).sum(), self.fields["p"].shape[1]
+        fields, cell = {name: np.zeros(shape) for name in "pc"}, forest.cells.basis.cell
         for k, (before, after, which) in enumerate(kinds.tolist()):
             index = np.flatnonzero(kind.ravel() == k)
             halves = corner_offsets(forest.dim)[which] if which >= 0 else [None] * forest.dim
             factors = [restriction(before, after, half) for half in halves]
-            coefficients = kronecker_times(factors, self.patch(origin[index]).u)
+            coefficients = kronecker_times(factors, self._u_on(origin[index]))
             numbering.set_from_cells(u, after, index, coefficients)
-            x = gauss_line(after)[0]
+            x = gauss_line(self.element.points(cell, after))[0]
             points = grid([x if half is None else (x + half) / 2 for half in halves])
-            table = plastic_basis(forest.cells.basis.cell, before).table(points)
-            rows = gauss_rows(numbering.degrees, forest.dim, index)
-            for new, values in ((p, self.p), (c, self.c)):
-                new[rows] = table(self.at_gauss(values, origin[index]))[:, 0].T
-        return HpSolution(numbering, u, p, c)
+            table = self.element.basis(cell, before).table(points)
+            rows = gauss_rows(numbering, self.element, index)
+            for name, new in fields.items():
+                new[rows] = table(self.at_gauss(name, origin[index]))[:, 0].T
+        return HpSolution(numbering, self.element, u, fields)
 
     @functools.cached_property
     def _on_leaves(self) -> Array:

@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
+from .._elements.scheme import Element
 from .._elements.space import Batch, Space, in_batches
 from .._linalg.layout import Layout
 from .._runtime.arrays import Array, Indices, joined
@@ -79,18 +80,20 @@ class HpSpace(Space):
         shape = (len(twin), coarse.numbering.size)
         return coarse, sp.csr_array((np.ones(len(rows)), (rows, twin[rows])), shape)
 
-    def gauss_points(self) -> Indices:
+    def gauss_points(self, element: Element) -> Indices:
         """The numbers of this rank's Gauss points, when all are counted leaf by leaf."""
-        degrees = self.numbering.degrees
-        return joined(
-            (gauss_rows(degrees, self.layout.block, b.cells.index).ravel() for b in self.batches),
-            dtype=int,
-        )
+        rows = (gauss_rows(self.numbering, element, b.cells.index).ravel() for b in self.batches)
+        return joined(rows, dtype=int)
 
 
-def gauss_rows(degrees: Indices, dim: int, index: Indices) -> Indices:
+def gauss_counts(numbering: Numbering, element: Element) -> Indices:
+    """How many Gauss points each leaf has."""
+    return (numbering.degrees + element.is_collocated) ** numbering.forest.dim
+
+
+def gauss_rows(numbering: Numbering, element: Element, index: Indices) -> Indices:
     """The numbers of the Gauss points of leaves of one degree, shape (leaves, points)."""
-    counts = degrees**dim
+    counts = gauss_counts(numbering, element)
     return (np.cumsum(counts) - counts)[index, None] + np.arange(counts[index[0]])
 
 

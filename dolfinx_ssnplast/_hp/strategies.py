@@ -23,7 +23,7 @@ def bulk(indicators: Array, fraction: float) -> Indices:
     They come largest first. Cells that tie with the last one are taken too, so that a symmetric
     problem keeps a symmetric mesh, whatever the round-off.
     """
-    order = np.argsort(-indicators, kind="stable")
+    order = np.argsort(-np.log(indicators + 1e-300).round(6), kind="stable")
     held = np.cumsum(indicators[order] ** 2)
     last = order[min(int(np.searchsorted(held, fraction * held[-1])), len(order) - 1)]
     return order[indicators[order] >= indicators[last] * (1 - 1e-5)]
@@ -43,7 +43,7 @@ def is_smooth(solution: HpSolution) -> Mask:
         orders = np.arange(min(2, degree - 1), degree + 1)
         norms = np.array([squares[shell == k].sum(axis=0) for k in orders]) ** 0.5
         slope = np.polyfit(orders, np.log(norms + 1e-300), 1)[0]
-        is_plastic = patch.accumulated[0] > 1e-9 * np.abs(solution.p).max()
+        is_plastic = patch.accumulated[0] > 1e-9 * np.abs(solution.fields["p"]).max()
         on_front = is_plastic.any(axis=0) & ~is_plastic.all(axis=0)
         smooth[index] = (slope < np.log(_SMOOTH_DECAY)) & ~(on_front & (degree >= _FRONT_DEGREE))
     return smooth

@@ -1,4 +1,4 @@
-"""Cutting cells into linear pieces, which any viewer draws right at any degree."""
+"""Cutting cells into pieces of low degree, which any viewer draws right."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -14,29 +14,22 @@ from .._elements.tables import TENSOR_CELLS, Points, grid
 from .._mechanics.fields import Patch, field_shapes
 from .._runtime.arrays import Array, Indices, joined
 
-# The halves of a simplex of degree 2, by the numbers of its nodes in basix.
-_HALVED = {
-    basix.CellType.triangle: [[0, 5, 4], [5, 1, 3], [4, 3, 2], [3, 4, 5]],
-    basix.CellType.tetrahedron: [
-        [0, 9, 8, 7], [9, 1, 6, 5], [8, 6, 2, 4], [7, 5, 4, 3],
-        [9, 4, 8, 7], [9, 4, 7, 5], [9, 4, 5, 6], [9, 4, 6, 8],
-    ],
-}  # fmt: skip
-
 
 @dataclass(frozen=True)
 class Picture:
-    """Fields on linear pieces of this rank's cells. Cells share no points, as stresses jump.
+    """Fields on pieces of this rank's cells. Cells share no points, as stresses jump.
 
     Attributes:
         cell: The type of the pieces.
         points: Shape (points, gdim).
-        pieces: Their vertices in the order of basix, shape (pieces, vertices).
+        degree: That of the pieces: 1, or on simplices 2.
+        pieces: Their nodes in the order of basix, shape (pieces, nodes).
         point_data: Shape (points, 1, 3 or 9). Vectors and tensors are padded to 3D.
         cell_data: Shape (pieces, 1).
     """
 
     cell: basix.CellType
+    degree: int
     points: Array
     pieces: Indices
     point_data: dict[str, Array]
@@ -48,8 +41,8 @@ def lattice(cell: basix.CellType, cuts: int) -> tuple[Points, Indices]:
     """Evenly spaced points of the reference cell, and the pieces between them."""
     dim = basix.geometry(cell).shape[1]
     if cell not in TENSOR_CELLS:
-        pieces = _HALVED[cell] if cuts > 1 else [list(range(dim + 1))]
-        return lagrange_basis(cell, min(cuts, 2)).nodes, np.array(pieces)
+        basis = lagrange_basis(cell, min(cuts, 2))
+        return basis.nodes, np.arange(basis.size)[None]
     numbers = np.arange((cuts + 1) ** dim).reshape((cuts + 1,) * dim)
     corners = corner_offsets(dim)[:, ::-1]  # basix lets the first axis run fastest.
     vertices = [numbers[tuple(slice(k, k + cuts) for k in corner)].ravel() for corner in corners]
@@ -58,11 +51,16 @@ def lattice(cell: basix.CellType, cuts: int) -> tuple[Points, Indices]:
 
 def picture(
     cell: basix.CellType,
+    degree: int,
+    names: Sequence[str],
     patches: Sequence[Patch],
     medium: Medium,
     cell_data: Mapping[str, npt.ArrayLike],
 ) -> Picture:
-    """Sample a solution. `cell_data` is indexed by the numbers of the cells."""
+    """Sample a solution.
+
+    `degree` is the highest of it and of the mesh. `cell_data` is indexed by the cells' numbers.
+    """
     gdim, shapes = medium.model.gdim, field_shapes(medium.model)
     positions, pieces, owners, fields = [], [], [], []
     start = 0
@@ -73,14 +71,16 @@ def picture(
         numbers = start + count * np.arange(len(cells))[:, None, None] + local
         pieces.append(numbers.reshape(-1, local.shape[1]))
         owners.append(cells.index.repeat(len(local)))
-        fields.append(patch.fields(medium, points))
+        fields.append(dict(patch.bounded_fields(names, medium, points)))
         start += count * len(cells)
     owner = joined(owners, dtype=int)
+    degree = 1 if cell in TENSOR_CELLS else min(degree, 2)
     return Picture(
         cell,
+        degree,
         joined(positions, gdim),
-        joined(pieces, len(basix.geometry(cell)), dtype=np.int64),
-        {name: in_3d(joined((f[name] for f in fields), *shape)) for name, shape in shapes.items()},
+        joined(pieces, lagrange_basis(cell, degree).size, dtype=np.int64),
+        {name: in_3d(joined((f[name] for f in fields), *shapes[name])) for name in names},
         {name: np.asarray(values, dtype=float)[owner, None] for name, values in cell_data.items()},
     )
 

@@ -2,20 +2,21 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy.typing as npt
 from dolfinx.mesh import Mesh
 
 from .._elements.medium import Medium
-from .._mechanics.fields import Patch
+from .._mechanics.fields import Patch, field_shape
 from .._runtime.arrays import is_number
 from .._runtime.parallel import shared_errors
 from .adios import BpWriter
 from .lattice import picture
 from .vtk import PvdWriter
 
+DEFAULT_FIELDS = ("displacement", "von_mises", "accumulated_plastic_strain")
 _WRITERS: dict[str, type[PvdWriter] | type[BpWriter]] = {".pvd": PvdWriter, ".bp": BpWriter}
 
 
@@ -25,32 +26,47 @@ class TimeSeries:
     Args:
         mesh: Gives the communicator and the type of the cells.
         path: The file.
+        degree: The highest of the displacement.
         resumes: Whether an existing file has frames that must be kept.
     """
 
-    def __init__(self, mesh: Mesh, path: str | os.PathLike[str], resumes: bool = False) -> None:
+    def __init__(
+        self, mesh: Mesh, path: str | os.PathLike[str], degree: int, resumes: bool = False
+    ) -> None:
         file = Path(path)
         if file.suffix not in _WRITERS:
             raise ValueError(f"path must end in {' or '.join(_WRITERS)}, but is {file.name}.")
         self._mesh, self._writer = mesh, _WRITERS[file.suffix](mesh.comm, file, resumes)
-        self._latest = -math.inf
+        self._latest, self._degree = -math.inf, max(degree, mesh.geometry.cmaps[0].degree)
+
+    def rewind(self) -> None:
+        """Let the next frame go back in time, if the format can. It supersedes the later ones."""
+        if self._writer.can_rewind:
+            self._latest = -math.inf
 
     def write(
         self,
         patches: Sequence[Patch],
         medium: Medium,
         t: float | None,
+        fields: Iterable[str] | None,
         cell_data: Mapping[str, npt.ArrayLike] | None = None,
     ) -> None:
         """Add a frame. Without a time, it comes one unit after the last."""
+        if isinstance(fields, str) or not isinstance(fields, Iterable | None):
+            raise TypeError(f"fields must be a list of names, not {fields!r}.")
+        names = list(DEFAULT_FIELDS if fields is None else fields)
+        if not [field_shape(medium.model, name) for name in names]:
+            raise ValueError("fields must name one field or more.")
         if t is None:
             t = self._writer.times[-1] + 1 if self._writer.times else 0.0
         if not (is_number(t) and math.isfinite(t)):
             raise ValueError(f"t must be a finite number, not {t!r}.")
-        # The first frame after a restart may go back in time, and supersedes the later ones.
         if t < self._latest:
             raise ValueError(f"t must not decrease within a series: {t} follows {self._latest}.")
         with shared_errors(self._mesh.comm):
-            frame = picture(self._mesh.basix_cell(), patches, medium, cell_data or {})
+            frame = picture(
+                self._mesh.basix_cell(), self._degree, names, patches, medium, cell_data or {}
+            )
         self._writer.write(frame, float(t))
         self._latest = t

@@ -14,15 +14,17 @@ from .._runtime.parallel import shared_errors
 from .atomic import replacing
 from .lattice import Picture, in_3d
 
-# VTK's number for each type of cell, and its order of the vertices.
+# VTK's number for each type and degree of cell, and its order of the nodes.
 _CELLS = {
-    basix.CellType.triangle: (5, [0, 1, 2]),
-    basix.CellType.quadrilateral: (9, [0, 1, 3, 2]),
-    basix.CellType.tetrahedron: (10, [0, 1, 2, 3]),
-    basix.CellType.hexahedron: (12, [0, 1, 3, 2, 4, 5, 7, 6]),
+    (basix.CellType.triangle, 1): (5, [0, 1, 2]),
+    (basix.CellType.triangle, 2): (22, [0, 1, 2, 5, 3, 4]),
+    (basix.CellType.quadrilateral, 1): (9, [0, 1, 3, 2]),
+    (basix.CellType.tetrahedron, 1): (10, [0, 1, 2, 3]),
+    (basix.CellType.tetrahedron, 2): (24, [0, 1, 2, 3, 9, 6, 8, 7, 5, 4]),
+    (basix.CellType.hexahedron, 1): (12, [0, 1, 3, 2, 4, 5, 7, 6]),
 }
-_MIRRORED = {4: [0, 2, 1, 3], 8: [4, 5, 6, 7, 0, 1, 2, 3]}
-_TYPES = {"f": "Float64", "i": "Int64", "u": "UInt8"}
+_MIRRORED = {4: [0, 2, 1, 3], 10: [0, 2, 1, 3, 6, 5, 4, 7, 9, 8], 8: [4, 5, 6, 7, 0, 1, 2, 3]}
+_TYPES = {"f": "Float64", "i": "Int32", "u": "UInt8"}
 
 
 class PvdWriter:
@@ -31,6 +33,8 @@ class PvdWriter:
     Attributes:
         times: Those of the frames so far.
     """
+
+    can_rewind = True
 
     def __init__(self, comm: MPI.Intracomm, path: Path, resumes: bool) -> None:
         self._comm, self._path = comm, path
@@ -84,16 +88,16 @@ def _array(parent: ET.Element, tag: str, name: str, values: Any) -> ET.Element:
 
 
 def _piece(picture: Picture) -> ET.Element:
-    kind, order = _CELLS[picture.cell]
-    vertices, count = picture.pieces[:, order], len(picture.pieces)
+    kind, order = _CELLS[picture.cell, picture.degree]
+    vertices, count = picture.pieces[:, order].astype(np.int32), len(picture.pieces)
     if picture.points.shape[1] == 3:
         # VTK gives a left-handed cell a negative volume, and DOLFINx does not mind having them.
-        corners = picture.points[picture.pieces[:, [0, 1, 2, len(order) // 4 + 2]]]
+        corners = picture.points[picture.pieces[:, [0, 1, 2, 3 + (len(order) == 8)]]]
         is_left = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
         vertices[is_left] = vertices[is_left][:, _MIRRORED[len(order)]]
     cells = {
         "connectivity": vertices.reshape(-1, 1),
-        "offsets": len(order) * np.arange(1, count + 1, dtype=np.int64)[:, None],
+        "offsets": len(order) * np.arange(1, count + 1, dtype=np.int32)[:, None],
         "types": np.full((count, 1), kind, dtype=np.uint8),
     }
     root, mesh = _document("UnstructuredGrid")

@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._runtime.arrays import Array
-from .options import Options
+from .options import Options, Symmetry
 from .petsc import LinearSolveError, as_vec, factorize_with, set_up, stopping_reason
 
 
@@ -25,7 +25,11 @@ class AssembledSolver:
     """
 
     def __init__(
-        self, comm: MPI.Intracomm, options: Options, symmetric: bool = False, is_small: bool = True
+        self,
+        comm: MPI.Intracomm,
+        options: Options,
+        symmetry: Symmetry = Symmetry.NONE,
+        is_small: bool = True,
     ) -> None:
         self._comm = comm
         given = options.given()
@@ -38,7 +42,7 @@ class AssembledSolver:
             ksp.setType("preonly")
             factorize_with(ksp.getPC(), symmetric=kind == "cholesky")
         else:
-            ksp.setType("cg" if symmetric else "gmres")
+            ksp.setType("cg" if symmetry is Symmetry.FULL else "gmres")
             ksp.getPC().setType("gamg")
         ksp.setTolerances(atol=0.0)
         options.configure(ksp)

@@ -15,18 +15,3 @@ def times_blocks(runs: Sequence[Array], x: Array) -> Array:
         y[part] = np.einsum("ijk,ik->ij", run, flat[part].reshape(run.shape[:2])).ravel()
         start = part.stop
     return y.reshape(x.shape)
-
-
-def solve_blocks(matrices: Array, right: Array) -> Array:
-    """`numpy.linalg.solve` for shapes (n, m, m) and (n, m, k), but faster in two common cases."""
-    diagonal = np.einsum("ijj->ij", matrices)
-    if np.count_nonzero(matrices) == diagonal.size and diagonal.all():
-        return right / diagonal[:, :, None]
-    if matrices.shape[1] != 2:
-        return np.linalg.solve(matrices, right)
-    (a, b), (c, d) = matrices.transpose(1, 2, 0)
-    determinant = a * d - b * c
-    if not determinant.all():
-        raise np.linalg.LinAlgError("Singular matrix")
-    top, bottom = right.transpose(1, 2, 0).copy() / determinant
-    return np.array([d * top - b * bottom, a * bottom - c * top]).transpose(2, 0, 1)

@@ -12,7 +12,7 @@ from .layout import Layout
 from .multigrid import Multigrid
 from .operator import Operator
 from .options import Options
-from .petsc import LinearSolveError, Shell, as_vec, stopping_reason
+from .petsc import LinearSolveError, Shell, as_vec, direct_package, stopping_reason
 
 _MOST_ITERATIONS = 3000
 _REFINEMENTS = 10
@@ -28,7 +28,8 @@ def _factorization_price(layout: Layout, cell_size: int) -> float:
     the interior of a cell takes the cube of its size. The constants are measured.
     """
     unknowns, dim = layout.global_size, layout.block
-    if unknowns > _FACTORIZED_UP_TO[dim]:
+    # Without a parallel package, each rank would factorize the whole matrix.
+    if unknowns > _FACTORIZED_UP_TO[dim] / (1 if direct_package() else 20):
         return math.inf
     return 8 + (unknowns**0.5 / 14 if dim == 2 else unknowns / 200) + 7e-5 * cell_size**2
 

@@ -19,6 +19,7 @@ class Layout:
 
     Attributes:
         size: Length of an owned array.
+        local_size: Length of a local array.
         expanded_size: Length of an expanded array.
         constraints: Expanded by local unknowns, or None for the identity.
         fixed: The owned unknowns that are held at zero.
@@ -41,7 +42,7 @@ class Layout:
         )
         self.global_size: int = self._vec.getSize()
         self.constraints = None
-        self.expanded_size = len(self._local)
+        self.local_size = self.expanded_size = len(self._local)
         if node_constraints is not None:
             self.constraints = sp.kron(node_constraints, sp.eye_array(block), format="csr")
             self.expanded_size = self.constraints.shape[0]

@@ -1,14 +1,24 @@
 """PETSc options that stay out of the global database except while they are in use."""
 
 import contextlib
+import enum
 import itertools
-import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from petsc4py import PETSc
 
+from .._runtime.messages import warn
+
 _serial_numbers = itertools.count()
+
+
+class Symmetry(enum.Enum):
+    """What is known of a matrix."""
+
+    FULL = "It is symmetric and positive semidefinite."
+    NEAR = "It is close enough to such a matrix for Chebyshev smoothing."
+    NONE = "Nothing."
 
 
 class Options:
@@ -22,27 +32,44 @@ class Options:
         self.prefix = prefix or f"ssnplast{next(_serial_numbers)}_"
         self._values = {str(key).lstrip("-"): value for key, value in (values or {}).items()}
         self._unused = set(self._values)
+        self._withheld: set[str] = set()
 
     def given(self) -> dict[str, Any]:
-        """All options under the prefix, by their names without it."""
-        return PETSc.Options(self.prefix).getAll() | self._values
+        """The options that PETSc gets, by their names without the prefix."""
+        options = PETSc.Options(self.prefix).getAll() | self._values
+        return {key: value for key, value in options.items() if not self._is_hidden(key)}
+
+    def withhold(self, names: Iterable[str]) -> None:
+        """Keep options from PETSc, and warn that they are ignored."""
+        if names := set(names):
+            self._withheld |= names
+            warn(f"These PETSc options are ignored: {', '.join(sorted(names))}.")
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
         """Put the options into the database, and restore it afterwards."""
         database = PETSc.Options(self.prefix)
         before = database.getAll()
-        for key, value in self._values.items():
-            database[key] = value
+        for key in filter(self._is_hidden, before):
+            del database[key]
+        mine = [key for key in self._values if not self._is_hidden(key)]
+        for key in mine:
+            database[key] = self._values[key]
         try:
             yield
         finally:
-            for key in self._values:
+            for key in mine:
                 if database.used(self.prefix + key):
                     self._unused.discard(key)
                 del database[key]
-                if key in before:
-                    database[key] = before[key]
+            for key, value in before.items():
+                if key in mine or self._is_hidden(key):
+                    database[key] = value
+
+    def _is_hidden(self, key: str) -> bool:
+        # A solve that fails always ends in an error of ours. PETSc's own would also be raised by
+        # the failures that the solver recovers from.
+        return key in self._withheld or key.endswith("error_if_not_converged")
 
     def configure(self, solver: PETSc.SNES | PETSc.KSP | PETSc.PC) -> None:
         """Apply the options to a PETSc solver."""
@@ -55,7 +82,7 @@ class Options:
 
     def warn_of_unused(self) -> None:
         """Point out, once, the options that PETSc has never asked for."""
-        if self._unused:
-            names = ", ".join(sorted(self._unused))
-            self._unused.clear()
-            warnings.warn(f"These petsc_options had no effect: {names}.", stacklevel=4)
+        names = sorted(key for key in self._unused if not self._is_hidden(key))
+        self._unused.clear()
+        if names:
+            warn(f"These petsc_options had no effect: {', '.join(names)}.")

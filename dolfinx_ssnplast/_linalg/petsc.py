@@ -8,15 +8,25 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
+from scipy.sparse.linalg import splu
 
 from .._runtime.arrays import Array
 from .._runtime.parallel import first_index
 
 Action = Callable[[Array], Array]
 
+_MUMPS_WORK_SPACE = {-8, -9, -11, -12, -14, -15, -17, -20}
+"""The errors of MUMPS that more spare room cures."""
+_MUMPS_MEMORY = {-5, -7, -13, -19}
+"""Those that say that an allocation failed, or that the memory allowed is too little."""
+
 
 class LinearSolveError(RuntimeError):
     """A linear system could not be solved. Raised on all ranks."""
+
+
+class OutOfMemoryError(LinearSolveError):
+    """A factorization did not fit into memory, which says nothing about its matrix."""
 
 
 def as_vec(comm: MPI.Intracomm, owned: Array) -> PETSc.Vec:
@@ -105,33 +115,74 @@ class _Context:
         diagonal.array[:] = self._shell.diagonal
 
 
+def direct_package() -> str | None:
+    """The best parallel sparse direct solver that PETSc has."""
+    return next(filter(PETSc.Sys.hasExternalPackage, ("mumps", "superlu_dist")), None)
+
+
 def factorize_with(pc: PETSc.PC, symmetric: bool) -> None:
-    """Make this preconditioner a sparse direct solve, by the best package that PETSc has."""
-    package = next(filter(PETSc.Sys.hasExternalPackage, ("mumps", "superlu_dist")), "petsc")
-    pc.setType("cholesky" if symmetric and package != "superlu_dist" else "lu")
-    pc.setFactorSolverType(package)
+    """Make this preconditioner a sparse direct solve."""
+    if package := direct_package():
+        pc.setType("cholesky" if symmetric and package == "mumps" else "lu")
+        pc.setFactorSolverType(package)
+    else:
+        pc.setType("python")
+        pc.setPythonContext(_SerialFactorization())
+
+
+class _SerialFactorization:
+    """The last resort: SciPy's LU of a copy of the matrix on each rank. PETSc's does not pivot."""
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        matrix = pc.getOperators()[1]
+        copy = matrix.getRedundantMatrix(pc.getComm().size)
+        try:
+            self._solve = splu(
+                sp.csr_array(copy.getValuesCSR()[::-1], copy.getSize()).tocsc()
+            ).solve
+        except RuntimeError:
+            pc.setFailedReason(PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT)
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        whole = np.concatenate(pc.getComm().tompi4py().allgather(x.array_r))
+        y.array[:] = self._solve(whole)[slice(*y.getOwnershipRange())]
 
 
 def set_up(pc: PETSc.PC) -> None:
-    """Build a preconditioner, and say so if its matrix turns out to be singular."""
+    """Build a preconditioner, and say why if that fails."""
     comm, Failure = pc.getComm().tompi4py(), PETSc.PC.FailedReason
     for spare_percent in (200, 2000, None):
-        pc.setUp()
+        code = 0
+        try:
+            pc.setUp()
+        except PETSc.Error:
+            if (code := _mumps_error(pc)) not in _MUMPS_MEMORY:
+                raise
         reasons = set(comm.allgather(pc.getFailedReason())) - {Failure.NOERROR}
-        if not reasons:
+        if not (reasons or code):
             return
+        code = _mumps_error(pc)
         # A failed factorization would stay marked as such, whatever the next matrix.
         operators = pc.getOperators()
         pc.reset()
         pc.setOperators(*operators)
         pc.setFailedReason(Failure.NOERROR)
-        if Failure.FACTOR_OUTMEMORY not in reasons:
-            raise LinearSolveError("the Jacobian is singular")
-        if spare_percent and pc.getFactorSolverType() == "mumps":
+        if code in _MUMPS_WORK_SPACE and spare_percent:
             # Pivoting has taken more room than the analysis foresaw.
             pc.setFactorSetUpSolverType()
             pc.getFactorMatrix().setMumpsIcntl(14, spare_percent)
-    raise LinearSolveError("the Jacobian is singular, or its factorization ran out of memory")
+        elif code in _MUMPS_MEMORY or Failure.FACTOR_OUTMEMORY in reasons:
+            raise OutOfMemoryError(
+                f"The factorization ran out of memory{f' (MUMPS error {code})' * bool(code)}. Use "
+                "more memory or ranks, a coarser mesh, or an iterative solver."
+            )
+        else:
+            raise LinearSolveError("the Jacobian is singular")
+
+
+def _mumps_error(pc: PETSc.PC) -> int:
+    uses_mumps = pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
+    return pc.getFactorMatrix().getMumpsInfog(1) if uses_mumps else 0
 
 
 def stopping_reason(ksp: PETSc.KSP) -> str:

@@ -1,92 +1,128 @@
-"""Nonlinear isotropic hardening: the yield stress as a function of plastic strain."""
+"""Hardening curves as users give them: tables and functions."""
 
-import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._runtime.arrays import Array
+from .._runtime.arrays import Array, Indices, Mask, read_only
 
-RADIUS_PER_STRESS = math.sqrt(2 / 3)
-"""Turns a uniaxial stress into a Frobenius radius, and a Frobenius strain into a uniaxial one."""
-
+_NOISE = 2e-3
+"""The share of the stress by which a table may dip, as a measurement does."""
 _PROBES = np.concatenate([[0.0], np.geomspace(1e-6, 1.0, 200)])
 """The plastic strains at which a function is checked."""
-_DIFFERENCE_STEP = 1e-8
 
 
-@dataclass(frozen=True)
-class Curve:
-    """Uniaxial yield stress over equivalent plastic strain, and its slope."""
+class Curve(ABC):
+    """Uniaxial yield stress over equivalent plastic strain."""
 
-    stress: Callable[[Array], Array]
-    slope: Callable[[Array], Array]
+    is_live = False
 
-    @property
-    def yield_stress(self) -> float:
-        return float(self.stress(np.zeros(1))[0])
+    @abstractmethod
+    def stress(self, strain: Array) -> Array: ...
 
-    def growth(self, path: Array) -> tuple[Array, Array]:
-        """What the radius gains over a plastic path of this Frobenius length, and its slope."""
-        strain = RADIUS_PER_STRESS * path
-        gain = RADIUS_PER_STRESS * (self.stress(strain) - self.yield_stress)
-        return gain, RADIUS_PER_STRESS**2 * self.slope(strain)
+    @abstractmethod
+    def slope(self, strain: Array) -> Array: ...
+
+    def check(self) -> None:  # noqa: B027 (a table never changes)
+        """Refuse a curve that has become impossible since it was read."""
 
 
-def as_curve(source: Any) -> Curve:
+def as_curve(source: Any, name: str = "hardening_curve") -> Curve:
     """Read a table of (plastic strain, stress) rows, or a function of the plastic strain."""
-    return _from_function(source) if callable(source) else _from_table(source)
+    return _Function(source, name) if callable(source) else _Table(source, name)
 
 
-def _from_table(source: Any) -> Curve:
-    try:
-        table = np.array(source, dtype=float)
-    except (TypeError, ValueError):
-        table = np.empty(0)
-    if table.ndim != 2 or table.shape[1] != 2 or not len(table):
-        raise ValueError("hardening_curve must be a function or rows of (plastic strain, stress).")
-    strain, stress = table.T
-    _check(strain, stress)
-    # Past the last row the stress stays constant.
-    slopes = np.append(np.diff(stress) / np.diff(strain), 0.0)
-    return Curve(
-        lambda x: np.interp(x, strain, stress),
-        lambda x: slopes[np.searchsorted(strain, x, side="right") - 1],
-    )
+class _Table(Curve):
+    """Linear between its rows, and constant past the last one."""
+
+    def __init__(self, source: Any, name: str) -> None:
+        try:
+            table = np.array(source, dtype=float)
+        except (TypeError, ValueError):
+            table = np.empty(0)
+        if table.ndim != 2 or table.shape[1] != 2 or not len(table):
+            raise ValueError(f"{name} must be a function or rows of (plastic strain, stress).")
+        self._strains, self._stresses = _cleaned(table, name)
+        self._slopes = np.append(np.diff(self._stresses) / np.diff(self._strains), 0.0)
+
+    def stress(self, strain: Array) -> Array:
+        return np.interp(strain, self._strains, self._stresses)
+
+    def slope(self, strain: Array) -> Array:
+        return self._slopes[np.searchsorted(self._strains, strain, side="right") - 1]
 
 
-def _from_function(function: Callable[[Array], Any]) -> Curve:
-    def stress(x: Array) -> Array:
-        return np.broadcast_to(np.asarray(function(x), dtype=float), x.shape)
+def _cleaned(table: Array, name: str) -> tuple[Array, Array]:
+    """Drop what a testing machine adds to a curve, and refuse what has more than one reading."""
+    rows: Indices = np.arange(len(table))
 
-    def slope(x: Array) -> Array:
-        h = _DIFFERENCE_STEP + 1e-6 * x
-        below = np.maximum(x - h, 0.0)
-        return np.maximum(stress(x + h) - stress(below), 0.0) / (x + h - below)
-
-    try:
-        values = stress(_PROBES)
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"hardening_curve must map a NumPy array of plastic strains to stresses: {error}"
-        ) from error
-    _check(_PROBES, values)
-    return Curve(stress, slope)
-
-
-def _check(strain: Array, stress: Array) -> None:
-    def refuse(rows: Any, fault: str) -> None:
-        if rows.any():
-            row = rows.argmax()
+    def refuse(faulty: Mask, fault: str) -> None:
+        if faulty.any():
+            row = rows[faulty.argmax()]
             raise ValueError(
-                f"hardening_curve {fault}, at plastic strain {strain[row]:g} and stress "
-                f"{stress[row]:g}."
+                f"{name} {fault}. See row {row + 1} (counted from 1), with plastic strain "
+                f"{table[row, 0]:g} and stress {table[row, 1]:g}."
             )
 
-    refuse(~np.isfinite(strain + stress), "has a NaN or infinite value")
-    refuse(np.diff(strain, prepend=-np.inf) <= 0, "is unsorted: the strains must increase")
-    refuse(np.diff(stress, prepend=0) < -1e-12 * stress, "is softening: the stress must not fall")
+    refuse(~np.isfinite(table).all(axis=1), "has a NaN or infinite value")
+    strain, stress = table.T.copy()
+    # A strain that was computed as eps - stress / E is zero only up to round-off.
+    is_elastic = np.logical_and.accumulate(strain <= 1e-14 * (strain.min() < 0))
+    strain[is_elastic & (np.abs(strain) <= 1e-14)] = 0.0
+    refuse(strain < 0, "has a negative plastic strain: give magnitudes, and check E")
     refuse(strain[:1] != 0, "must start at zero plastic strain, not with a total strain")
-    refuse(stress[:1] <= 0, "must start at a positive yield stress")
+    refuse(stress < 0, "must have positive stresses")
+    highest = np.maximum.accumulate(stress)
+    refuse(np.diff(strain, prepend=0) < 0, "is unsorted: the strains must increase")
+    refuse(
+        stress < (1 - _NOISE) * highest,
+        "is softening: the stress must not fall. Give true stresses, without an upper yield point "
+        "and up to necking, or use Material.from_tensile_test",
+    )
+    # Rows that rise from zero stress without plastic strain are the elastic line.
+    first = np.count_nonzero(strain == 0) - 1 if stress[0] == 0 else 0
+    rows, strain, stress = rows[first:], strain[first:], highest[first:]
+    is_repeated = np.diff(strain, prepend=-1) == 0
+    jumps = np.diff(stress, prepend=0) > _NOISE * stress
+    refuse(is_repeated & jumps, "is unsorted: it has two different stresses at one strain")
+    return strain[~is_repeated], stress[~is_repeated]
+
+
+class _Function(Curve):
+    """It is called anew in every step, so it may read a temperature or the like."""
+
+    is_live = True
+
+    def __init__(self, function: Callable[[Array], Any], name: str) -> None:
+        self._function, self._name = function, name
+        self.check()
+
+    def stress(self, strain: Array) -> Array:
+        values = np.asarray(self._function(read_only(strain)), dtype=float)
+        return np.broadcast_to(values, strain.shape)
+
+    def slope(self, strain: Array) -> Array:
+        # The step shrinks with the strain, as a power law needs, until round-off would swamp it.
+        h = np.maximum(1e-6 * strain, np.clip(1e-2 * strain, 1e-300, 1e-10))
+        below = np.maximum(strain - h, 0.0)
+        return np.maximum(self.stress(strain + h) - self.stress(below), 0.0) / (strain + h - below)
+
+    def check(self) -> None:
+        try:
+            stress = self.stress(_PROBES)
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"{self._name} must map a NumPy array of plastic strains to stresses: {error}"
+            ) from error
+        for faulty, fault in (
+            (~np.isfinite(stress), "has a NaN or infinite value"),
+            (stress < 0, "must have positive stresses"),
+            (np.diff(stress, prepend=0) < -1e-12 * stress, "is softening: it must not fall"),
+        ):
+            if faulty.any():
+                raise ValueError(
+                    f"{self._name} {fault}, at plastic strain {_PROBES[faulty.argmax()]:g} and "
+                    f"stress {stress[faulty.argmax()]:g}."
+                )

@@ -1,27 +1,43 @@
 """A, B, C and D of a discretization, applied cell by cell."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from .._elements.action import Field
+from .._elements.action import Field, Survey
 from .._elements.kernels import Integrals, Stiffness, compile_kernels
 from .._elements.medium import Medium
+from .._elements.scheme import Scheme
 from .._elements.space import Space
-from .._elements.tables import Points
 from .._linalg.blocks import times_blocks
 from .._linalg.operator import dofs_by_cell
-from .._linalg.options import Options
+from .._linalg.options import Options, Symmetry
 from .._linalg.petsc import as_mat, block_diagonal
 from .._runtime.arrays import Array, joined
-from .._runtime.parallel import shared_errors
+from .._runtime.parallel import global_max, shared_errors
 from .tangent import Tangent, solver_for
 
 MOST_DENSE_ENTRIES = 250_000_000
 """Entries of C that a rank may hold in dense cell blocks: 2 GB, and as much twice more for G."""
+
+
+@dataclass(frozen=True)
+class Stresses:
+    """What is known of the stress in a body.
+
+    Attributes:
+        at_points: The means (stress, phi_i) / D_i, which the law sees, shape (points, s).
+        square: This rank's integral of |stress|^2.
+        strain: The largest Frobenius norm of the strain on any rank.
+    """
+
+    at_points: Array
+    square: float
+    strain: float
 
 
 class CellBlocks:
@@ -30,28 +46,28 @@ class CellBlocks:
     Args:
         space: The displacements.
         medium: The material.
-        rule: The quadrature rule for cells of each degree.
+        scheme: The element and its quadrature.
         cache: The folder for compiled kernels.
 
     Attributes:
         runs: For each batch, its points among those of this rank.
     """
 
-    def __init__(
-        self, space: Space, medium: Medium, rule: Callable[[int], Points], cache: Path
-    ) -> None:
+    def __init__(self, space: Space, medium: Medium, scheme: Scheme, cache: Path) -> None:
         self.space, self.comm, self.L = space, space.layout.comm, medium.model.block_size
+        self.cache, self._model = cache, medium.model
         with shared_errors(self.comm):
             self.kernels = [
-                Stiffness(Integrals(batch, medium, rule(batch.basis.degree)), batch)
-                for batch in space.batches
+                Stiffness(Integrals(batch, medium, scheme), batch) for batch in space.batches
             ]
             self.C_blocks: Sequence[Array] = list(self._C_blocks())
         ends = np.cumsum([0] + [len(kernel.integrals.D) for kernel in self.kernels]).tolist()
         self.runs = list(map(slice, ends[:-1], ends[1:]))
         self.D = joined(kernel.integrals.D for kernel in self.kernels)
         diagonals = joined(np.einsum("ijj->ij", C).ravel() for C in self.C_blocks)
-        self.C_diagonal = diagonals.reshape(-1, self.L).mean(axis=1)
+        self.C_diagonal = diagonals.reshape(-1, self.L)[:, : len(medium.model.deviators)].mean(
+            axis=1
+        )
         compile_kernels(self.comm, self.kernels, cache)
         self._tangent = Tangent(space, self.kernels, cache)
         self.A_diagonal = self._tangent.operator.diagonal
@@ -69,26 +85,30 @@ class CellBlocks:
                 )
             yield blocks
 
-    def means(self, name: str) -> Array:
-        """A scalar coefficient at the points, as the paper defines sigma_i."""
-        return joined(kernel.integrals.means(name) for kernel in self.kernels)
-
-    def internal_forces(self, u: Array, p: Array) -> tuple[Array, Array, float]:
-        """A u + B p and B^T u + C p with the initial strain taken off, and with nothing fixed.
-
-        The third result is the largest Frobenius norm of the strain on this rank.
-        """
+    def internal_forces(
+        self, u: Array, p: Array, surveys: Sequence[Survey] | None = None
+    ) -> tuple[Array, Array]:
+        """A u + B p and B^T u + C p with the initial strain taken off, and with nothing fixed."""
         layout = self.space.layout
         values, top, bottom = layout.expand(u), np.zeros(layout.expanded_size), np.empty(p.shape)
-        peak = np.zeros(1)
         with shared_errors(self.comm):
-            for kernel, run in zip(self.kernels, self.runs, strict=True):
-                at = kernel.integrals
+            for k, (kernel, run) in enumerate(zip(self.kernels, self.runs, strict=True)):
+                at, survey = kernel.integrals, surveys[k] if surveys else None
                 initial = Field(at.medium.initial_strain(at.cells, at.points))
                 kernel.action(
-                    values, b=p[run], initial=initial, force=top, moments=bottom[run], peak=peak
+                    values, b=p[run], initial=initial, force=top, moments=bottom[run], survey=survey
                 )
-        return layout.reduce(top), bottom + times_blocks(self.C_blocks, p), float(peak[0]) ** 0.5
+        return layout.reduce(top), bottom + times_blocks(self.C_blocks, p)
+
+    def surveyed(self, u: Array, p: Array) -> tuple[Array, Array, Stresses]:
+        """The same, and the stresses."""
+        moments = np.empty((len(p), len(self._model.strains)))
+        surveys = [Survey(moments[run]) for run in self.runs]
+        forces = self.internal_forces(u, p, surveys)
+        (peak,) = global_max(self.comm, [survey.peak for survey in surveys])
+        return *forces, Stresses(
+            moments / self.D[:, None], sum(survey.square for survey in surveys), peak**0.5
+        )
 
     def times_E(self, a: Array, b: Array) -> tuple[Array, Array]:
         layout = self.space.layout
@@ -126,9 +146,9 @@ class CellBlocks:
         return A, B, block_diagonal(self.comm, self.C_blocks)
 
     def condensed_solver(
-        self, options: Options, symmetric: bool
+        self, options: Options, symmetry: Symmetry
     ) -> Callable[[Sequence[Array], Array, float], tuple[Array, int]]:
-        return solver_for(self._tangent, options, symmetric)
+        return solver_for(self._tangent, options, symmetry)
 
     def _sparse_Bt(self) -> sp.csr_array:
         """This rank's rows of B^T, with a column for each entry of an expanded array."""

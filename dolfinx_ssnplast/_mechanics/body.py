@@ -1,7 +1,7 @@
 """One load step of a discretized body. Uniform and hp spaces both come through here."""
 
 import contextlib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,23 +9,29 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import jit
 
 from .._elements.medium import Medium
+from .._elements.pieces import Pieces
+from .._elements.scheme import Scheme
 from .._elements.space import Space
-from .._elements.tables import Points
-from .._materials.ball import JACOBIANS, PlasticLaw
-from .._runtime.arrays import Array, row_dots, row_norms
-from .._runtime.parallel import anywhere, global_max, global_sum, one_thread_per_rank
-from .._semismooth.matrices import BlockSystem
+from .._materials.behaviour import History, Increment, Reply, Setting
+from .._materials.law import advanced, relative_rho, symmetry_of
+from .._runtime.arrays import Array, is_number, row_dots
+from .._runtime.parallel import anywhere, global_max, global_sum, one_thread_per_rank, shared_errors
+from .._semismooth.loop import TRUSTED_ROUND_OFF
+from .._semismooth.method import ROUGHEST, Method, Root
 from .._semismooth.options import ConvergenceError, NewtonOptions, Report, UnsolvableError
 from .._semismooth.residual import ROUND_OFF
-from .._semismooth.solver import Solution, Solver
 from .._semismooth.system import Load, Unknowns
 from .._semismooth.whole import WholeSystem
-from .blocks import CellBlocks
+from .blocks import CellBlocks, Stresses
+from .laws import sampled_law
+from .mobility import free_motions
 from .predictor import Predictor
-from .radius import Radii
+
+SMALL_STRAIN = 0.05
+"""The Frobenius norm of the strain up to which the theory is trusted."""
+_ABSURD_STRAIN = 1e3
 
 
 @dataclass(frozen=True)
@@ -34,17 +40,33 @@ class State:
 
     Attributes:
         u: Displacement, shape (unknowns,).
-        p: Plastic strain, shape (points, L).
         c: Multiplier, shape (points, L).
-        path: Length of the path of p in the Frobenius norm, shape (points,).
         tolerance: The unit-free residual up to which the equilibrium holds.
     """
 
     u: Array
-    p: Array
     c: Array
-    path: Array
+    history: History
     tolerance: float = 0.0
+
+
+@dataclass(frozen=True)
+class Loading:
+    """What acts on the body at the end of a step.
+
+    Attributes:
+        forces: The vector of the linear form, shape (unknowns,).
+        supports: A vector with the new displacement in its fixed entries.
+        dt: The duration of the step, if it is known.
+    """
+
+    forces: Array
+    supports: Array
+    dt: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.dt is not None and not (is_number(self.dt) and 0 <= self.dt < np.inf):
+            raise ValueError(f"dt must be zero or a positive number, not {self.dt!r}.")
 
 
 @dataclass(frozen=True)
@@ -54,14 +76,22 @@ class Outcome:
     Attributes:
         reactions: The forces of the supports, shape (unknowns,).
         dissipation: psi_hp of the increment.
-        strain: The largest Frobenius norm of the strain.
     """
 
     state: State
     report: Report
     reactions: Array
     dissipation: float
-    strain: float
+    stresses: Stresses
+
+
+@dataclass(frozen=True)
+class SolverSettings:
+    """The user's options. `petsc` has `petsc_options` and their prefix."""
+
+    newton: NewtonOptions
+    petsc: Mapping[str, Any]
+    cache: Path
 
 
 class Body:
@@ -73,144 +103,146 @@ class Body:
     """
 
     def __init__(
-        self,
-        space: Space,
-        medium: Medium,
-        rule: Callable[[int], Points],
-        newton: NewtonOptions,
-        petsc: Mapping[str, Any],
-        jit_options: Mapping[str, Any] | None,
+        self, space: Space, medium: Medium, scheme: Scheme, pieces: Pieces, settings: SolverSettings
     ) -> None:
-        cache = Path(jit.get_options(dict(jit_options or {}))["cache_dir"])
         self.space, self.medium, self.comm = space, medium, space.layout.comm
+        self.scheme, self._newton = scheme, settings.newton
         with one_thread_per_rank(self.comm):
-            blocks = CellBlocks(space, medium, rule, cache)
-            self.blocks, self.radii = blocks, Radii(blocks, medium.material)
-            jacobian = JACOBIANS[newton.jacobian]
-            rho = jacobian.relative_rho * blocks.C_diagonal / blocks.D
-            if newton.rho is not None:
-                rho[:] = newton.rho
-            self._law = PlasticLaw(jacobian, rho, self.radii.initial)
-            rest = self.rest()
-            load = Load(rest.u, rest.p, Unknowns(rest.u, rest.p, rest.c))
-            shares = (kernel.integrals.hardening_share() for kernel in blocks.kernels)
-            stiffness = self.comm.allreduce(min(shares, default=1.0), MPI.MIN)
-            self._system = BlockSystem(blocks, load, jacobian.is_symmetric, stiffness)
-            self._solver = Solver(self._system, self._law, newton=newton, **petsc)
+            self.blocks = blocks = CellBlocks(space, medium, scheme, settings.cache)
+            self.update_law()
+        shares = (kernel.integrals.hardening_share() for kernel in blocks.kernels)
+        self._hardening = self.comm.allreduce(min(shares, default=1.0), MPI.MIN)
+        # The softer the tangent can get, the further a rough linear solve throws Newton's method.
+        roughest = min(max(self._hardening / 2, ROUGHEST), 0.1)
+        symmetry = symmetry_of(medium.composition.behaviours, self._newton)
+        self._method = Method(blocks, self._newton, settings.petsc, symmetry, roughest)
         self._predictor = Predictor(self.comm, blocks.A_diagonal)
-        self._free_motions = self._count_free_motions()
-        self._has_limit_load = anywhere(self.comm, not stiffness and self.radii.are_bounded)
-        self._extent = space.extent() if self._has_limit_load else np.inf
+        self._free_motions = free_motions(space, medium.model, pieces)
+        self._largest_step = 0.0
+
+    def update_law(self) -> None:
+        """Take the present values of the parameters that A, B and C do not depend on."""
+        with shared_errors(self.comm):
+            law = sampled_law(self.blocks, self.medium)
+        self.law = law
 
     def rest(self) -> State:
         """The state before any load."""
-        zeros = np.zeros((len(self.blocks.D), self.blocks.L))
-        return State(np.zeros(self.space.layout.size), zeros, zeros, zeros[:, 0])
+        history = History.at_rest(len(self.blocks.D), self.blocks.L, self.medium.composition.state)
+        return State(np.zeros(self.space.layout.size), history.plastic, history)
 
-    def step(
-        self, state: State, load: Array, supports: Array, start: Unknowns | None = None
-    ) -> Outcome:
+    def forget(self) -> None:
+        """Note that the next step does not go on from the last one."""
+        self._predictor.forget()
+
+    def step(self, state: State, loading: Loading, start: Unknowns | None = None) -> Outcome:
         """Go from a state to the equilibrium under a new load.
 
         Args:
             state: Where the step starts.
-            load: The vector of the linear form, shape (unknowns,).
-            supports: A vector with the new displacement in its fixed entries.
+            loading: Where it ends.
             start: A guess of the increments and of c.
         """
         blocks, fixed = self.blocks, self.space.layout.fixed
         with one_thread_per_rank(self.comm):
-            u = self._pose(state, load, supports)
-            solution = self._solve(start)
-            solution.a[fixed] = 0.0
-            self._refuse_collapse(solution, u - state.u)
-            u, p, length = u + solution.a, state.p + solution.b, row_norms(solution.b)
-            self._predictor.remember(self._system.load, solution)
-            forces, _, strain = blocks.internal_forces(u, p)
-        dissipation = float(global_sum(self.comm, [length @ (blocks.D * self.radii.initial)])[0])
-        new = State(u, p, solution.c, state.path + length, solution._tolerance)
-        (strain,) = global_max(self.comm, strain)
-        return Outcome(new, solution.report, forces - load, dissipation, strain)
+            u, load, law = self._pose(state, loading, self._newton.jacobian == "exact")
+            root = self._solve(load, law, start, loading.dt)
+            x, reply = root.F.x, root.F.law
+            x.a[fixed] = 0.0
+            self._refuse_collapse(root, u - state.u)
+            self._predictor.remember(load, x, loading.dt)
+            self._largest_step = max(self._largest_step, root.scale)
+            assert isinstance(reply, Reply)
+            with shared_errors(self.comm):
+                advance = reply.advance()
+            new = State(u + x.a, x.c, advanced(state.history, x.b, advance), root.tolerance)
+            forces, _, stresses = blocks.surveyed(new.u, new.history.plastic)
+        (dissipation,) = global_sum(self.comm, [blocks.D @ advance.dissipation]).tolist()
+        return Outcome(new, root.report, forces - loading.forces, dissipation, stresses)
 
-    def whole_system(self, state: State, load: Array, supports: Array) -> WholeSystem:
+    def whole_system(self, state: State, loading: Loading) -> WholeSystem:
         """F and the paper's H for the same step."""
-        self._pose(state, load, supports)
-        law = replace(self._law, jacobian=JACOBIANS["exact"])
-        return WholeSystem(self.blocks, self._system.load, law)
+        return WholeSystem(self.blocks, *self._pose(state, loading, is_exact=True)[1:])
 
-    def _pose(self, state: State, load: Array, supports: Array) -> Array:
-        """Set the constant terms and the radii of a step. Returns u with the supports moved."""
-        blocks, fixed = self.blocks, self.space.layout.fixed
-        u = state.u.copy()
-        u[fixed] = supports[fixed]
-        self._refuse_unless_finite(load, "The load")
-        self._refuse_unless_finite(u, "A prescribed displacement")
+    def is_balanced(self, state: State, loading: Loading) -> bool:
+        """Whether these are the loads and supports under which the state came about."""
+        u, l, _ = self._imbalance(state, loading)
+        (size,) = global_sum(self.comm, [l @ (l / self.blocks.A_diagonal)]) ** 0.5
+        return bool(size <= 10 * max(state.tolerance, self._noise(u, state)))
+
+    def _pose(
+        self, state: State, loading: Loading, is_exact: bool
+    ) -> tuple[Array, Load, Increment]:
+        """u with the supports moved, the constant terms of the step, and its local law."""
+        blocks, newton = self.blocks, self._newton
+        u, l, m = self._imbalance(state, loading)
         if self._free_motions:
-            raise UnsolvableError(
-                f"The body lacks supports: {self._free_motions} of its rigid-body motions are free "
-                "and make the system singular. Add Dirichlet conditions that hold them."
-            )
-        l, m, _ = blocks.internal_forces(u, state.p)
-        self._refuse_unless_finite(l, "initial_strain")
-        l -= load
-        l[fixed] = 0.0
-
-        radius = self.radii.initial
-        if self.radii.are_growing:
-            radii, gained = self.radii, self.radii.growth(state.path)[0]
-            radius = radius + gained
-
-            def growth(length: Array) -> tuple[Array, Array]:
-                gain, slope = radii.growth(state.path + length)
-                return gain - gained, slope
-
-            self._law.growth = growth
-        self._law.radius = radius
-        # The last step left |c| = sigma up to its tolerance only. Inside the ball, all points start
-        # with the elastic predictor.
-        c = state.c * (radius / np.maximum(radius, row_norms(state.c)))[:, None]
-        size = u @ (blocks.A_diagonal * u) + row_dots(state.p, state.p) @ blocks.C_diagonal
-        noise = ROUND_OFF * global_sum(self.comm, [size])[0] ** 0.5
+            raise UnsolvableError(self._free_motions)
+        if loading.dt is None and any(b.needs_time for b in self.medium.composition.behaviours):
+            raise ValueError("A material with viscosity needs the duration dt of each step.")
+        rho = relative_rho(newton) * blocks.C_diagonal / blocks.D
+        if newton.rho is not None:
+            rho[:] = newton.rho
+        with shared_errors(self.comm):
+            law = self.law.increment(state.history, Setting(loading.dt or 0.0, rho, is_exact))
+            c = law.start(state.c)
+        # Beside a very stiff part, round-off can be as large as a load that matters.
+        noise = min(self._noise(u, state), TRUSTED_ROUND_OFF * self._largest_step)
+        bound = _ABSURD_STRAIN if self._has_limit_load() else np.inf
         origin = Unknowns(np.zeros_like(u), np.zeros_like(c), c)
-        self._system.load = Load(l, m, origin, max(state.tolerance, noise))
-        return u
+        return u, Load(l, m, origin, max(state.tolerance, noise), bound), law
 
-    def _solve(self, start: Unknowns | None) -> Solution:
+    def _imbalance(self, state: State, loading: Loading) -> tuple[Array, Array, Array]:
+        """u with the supports moved, and l and m there."""
+        u, fixed = state.u.copy(), self.space.layout.fixed
+        u[fixed] = loading.supports[fixed]
+        self._refuse_unless_finite(loading.forces, "The load")
+        self._refuse_unless_finite(u, "A prescribed displacement")
+        l, m = self.blocks.internal_forces(u, state.history.plastic)
+        self._refuse_unless_finite(l, "initial_strain")
+        l -= loading.forces
+        l[fixed] = 0.0
+        return u, l, m
+
+    def _noise(self, u: Array, state: State) -> float:
+        """The unit-free residual that round-off in a state causes."""
+        p, blocks = state.history.plastic, self.blocks
+        size = u @ (blocks.A_diagonal * u) + row_dots(p, p) @ blocks.C_diagonal
+        return ROUND_OFF * global_sum(self.comm, [size])[0] ** 0.5
+
+    def _solve(self, load: Load, law: Increment, start: Unknowns | None, dt: float | None) -> Root:
         """Try the extrapolated start, which is the quicker, and then the elastic, the safer one."""
-        load = self._system.load
-        if (guess := self._predictor.extrapolated(load)) and start is None:
+        if (guess := self._predictor.extrapolated(load, dt)) and start is None:
             with contextlib.suppress(ConvergenceError):
-                return self._solver.solve((guess.a, guess.b, guess.c))
-        start = start or self._predictor.elastic(load)
+                return self._method.solve(load, law, guess)
         try:
-            return self._solver.solve((start.a, start.b, start.c) if start else None)
+            return self._method.solve(load, law, start or self._predictor.elastic(load))
         except ConvergenceError as error:
+            if type(error) is not ConvergenceError:
+                raise
             hint = "The load may be past the limit load, or a part of the body unsupported."
             raise ConvergenceError(f"{error} {hint}", error.report) from None
 
-    def _refuse_collapse(self, solution: Solution, moved: Array) -> None:
-        """Refuse a solution that flows further than the body is wide.
+    def _refuse_collapse(self, root: Root, moved: Array) -> None:
+        """Refuse a solution with large strains that flows further than the body is wide.
 
         Strains outside the space of p stay elastic, so the discrete problem can have one past the
         limit load.
         """
-        if not self._has_limit_load:
+        travel, imposed, flow = global_max(self.comm, root.F.x.a, moved, root.F.x.b)
+        if flow <= SMALL_STRAIN or not self._has_limit_load():
             return
-        travel, imposed, flow = global_max(self.comm, solution.a, moved, solution.b)
-        if flow > 0 and travel > self._extent + 10 * imposed:
+        extent = self.space.extent(self.medium.model.is_axisymmetric)
+        if travel > extent + 10 * imposed:
             raise ConvergenceError(
                 f"The body collapses: it flows by {travel:.3g}, which is more than its size. The "
                 "load is past the limit load.",
-                replace(solution.report, converged=False),
+                replace(root.report, converged=False),
             )
+
+    def _has_limit_load(self) -> bool:
+        return not self._hardening and anywhere(self.comm, self.law.may_saturate())
 
     def _refuse_unless_finite(self, values: Array, what: str) -> None:
         if anywhere(self.comm, not np.isfinite(values).all()):
             raise UnsolvableError(f"{what} has values that are NaN or infinite.")
-
-    def _count_free_motions(self) -> int:
-        modes = self.space.rigid_modes()[:, self.space.layout.fixed]
-        if self.medium.model.is_axisymmetric:
-            modes = modes[1:2]  # Only the translation along the axis is free of strain.
-        spectrum = np.linalg.eigvalsh(global_sum(self.comm, modes @ modes.T))
-        return int((spectrum <= 1e-14 * spectrum[-1]).sum())

@@ -1,14 +1,17 @@
 """Displacement, stress and the other fields of a solution, at points of cells."""
 
+import functools
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._elements.bases import Basis, plastic_basis
+from .._elements.bases import Basis, TensorBasis
 from .._elements.geometry import Cells, Metric
 from .._elements.medium import Medium, constant_times, times
-from .._elements.models import Model
-from .._elements.tables import Points
+from .._elements.scheme import Element
+from .._elements.tables import Points, Table
+from .._materials.models import Model
 from .._runtime.arrays import Array
 
 
@@ -29,7 +32,7 @@ def field_shape(model: Model, field: str) -> tuple[int, ...]:
     """The shape of the values of a field that a user has named."""
     shapes = field_shapes(model)
     if not isinstance(field, str) or field not in shapes:
-        raise ValueError(f"field must be one of the names {', '.join(shapes)}.")
+        raise ValueError(f"field must be one of the names {', '.join(shapes)}, not {field!r}.")
     return shapes[field]
 
 
@@ -42,20 +45,32 @@ class Patch:
         u: Shape (gdim, functions, cells).
         p: Shape (L, Gauss points, cells).
         accumulated: The equivalent plastic strain, shape (1, Gauss points, cells).
+        stresses: Those that the law saw, shape (s, Gauss points, cells).
+        back_stresses: Those beside H p, if there are any, in the shape of p.
     """
 
     cells: Cells
     basis: Basis
+    element: Element
     u: Array
     p: Array
     accumulated: Array
+    stresses: Array
+    back_stresses: Array | None
+
+    @property
+    def gauss(self) -> Basis:
+        """The basis that is nodal at the Gauss points."""
+        return self.element.basis(self.basis.cell, self.basis.degree)
 
     def interpolated(self, values: Array, points: Points) -> Array:
         """From the Gauss points to these, shape (components, points, cells)."""
-        return plastic_basis(self.basis.cell, self.basis.degree).at(points)(values)[:, 0]
+        return self.gauss.at(points)(values)[:, 0]
 
     def stress(self, medium: Medium, points: Points) -> Array:
         """Coefficients of the stress, shape (s, points, cells)."""
+        if self.element.is_collocated:
+            return self.interpolated(self.stresses, points)
         model, metric = medium.model, Metric(self.cells, points, medium.model)
         gradients = metric.gradients(self.basis.at(points, metric.rows)(self.u))
         strain = np.tensordot(model.symmetrizer, gradients, 2)
@@ -63,20 +78,71 @@ class Patch:
         strain -= medium.initial_strain(self.cells, points)
         return times(medium.elasticity(self.cells, points), strain)
 
-    def fields(self, medium: Medium, points: Points) -> dict[str, Array]:
-        """The fields of `field_shapes`, each of shape (cells * points, *its shape)."""
-        model, stress = medium.model, self.stress(medium, points)
-        p = self.interpolated(self.p, points)
-        back_stress = times(medium.hardening(self.cells, points), p)
-        values = {
-            "displacement": self.basis.at(points)(self.u)[:, 0].T,
-            "stress": np.tensordot(stress.T, model.strains, 1),
-            "von_mises": np.sqrt(1.5) * np.linalg.norm(stress.T @ model.Phi, axis=-1),
-            "plastic_strain": np.tensordot(p.T, model.deviators, 1),
+    def field(self, name: str, medium: Medium, points: Points) -> Array:
+        """The finite element function itself, shape (cells * points, *its shape)."""
+        model = medium.model
+        if name == "displacement":
+            values = self.basis.at(points)(self.u)[:, 0]
+        elif name in ("stress", "von_mises"):
+            values = self.stress(medium, points)
+            values = _von_mises(model, values) if name == "von_mises" else values
+        elif name == "accumulated_plastic_strain":
             # Between the Gauss points a polynomial dips below zero along the edge of the zone.
-            "accumulated_plastic_strain": self.interpolated(self.accumulated, points).T.clip(0),
-            "back_stress": np.tensordot(back_stress.T, model.deviators, 1),
-        }
-        return {
-            name: values[name].reshape(-1, *shape) for name, shape in field_shapes(model).items()
-        }
+            values = self.interpolated(self.accumulated, points).clip(0)
+        else:
+            values = self.interpolated(self.p, points)
+            if name == "back_stress":
+                values = times(medium.hardening(self.cells, points), values)
+                if self.back_stresses is not None:
+                    values = values + self.interpolated(self.back_stresses, points)
+        return _by_point(model, name, values)
+
+    def bounded_fields(
+        self, names: Iterable[str], medium: Medium, points: Points
+    ) -> Iterable[tuple[str, Array]]:
+        """The same as means of the values at the Gauss points, with weights that are not negative.
+
+        A polynomial through those values can overshoot them many times over, whereas such means
+        stay within their range, and within any convex yield surface.
+        """
+        for name in names:
+            if name == "displacement":
+                yield name, self.field(name, medium, points)
+            else:
+                values = _mean_weights(self.gauss, points)(self._at_gauss(name, medium))[:, 0]
+                yield name, _by_point(medium.model, name, values)
+
+    def _at_gauss(self, name: str, medium: Medium) -> Array:
+        if name == "back_stress":
+            linear = times(medium.hardening(self.cells, self.gauss.nodes), self.p)
+            return linear if self.back_stresses is None else linear + self.back_stresses
+        if name == "von_mises":
+            return _von_mises(medium.model, self.stresses)
+        return {"stress": self.stresses, "plastic_strain": self.p}.get(name, self.accumulated)
+
+
+def _von_mises(model: Model, stress: Array) -> Array:
+    deviator = constant_times(model.Phi[:, : len(model.deviators)].T, stress)
+    return np.sqrt(1.5) * np.linalg.norm(deviator, axis=0, keepdims=True)
+
+
+def _by_point(model: Model, name: str, values: Array) -> Array:
+    """From coefficients of shape (k, points, cells) to values of shape (cells * points, ...)."""
+    shape, values = field_shapes(model)[name], values.T
+    if len(shape) == 2:
+        values = np.tensordot(
+            values, model.strains if name == "stress" else model.plastic_strains, 1
+        )
+    return values.reshape(-1, *shape)
+
+
+@functools.lru_cache(maxsize=64)
+def _mean_weights(gauss: Basis, points: Points) -> Table:
+    """Linear between the Gauss points, and constant beyond them."""
+    if isinstance(gauss, TensorBasis):
+        assert points.axes is not None and gauss.nodes.axes is not None
+        nodes = gauss.nodes.axes[0]
+        hats = np.eye(len(nodes))
+        return Table([[np.array([np.interp(x, nodes, h) for h in hats]).T for x in points.axes]])
+    weights = gauss.tabulate(points.coordinates)[0].clip(0)
+    return Table([[weights / weights.sum(axis=1, keepdims=True)]])

@@ -1,53 +1,54 @@
 """The UFL definition of the problem. The kernels compute the same, faster, and are tested on it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from typing import Any
 
 import ufl
 from dolfinx.mesh import Mesh
 
-from .._elements.models import Model
-from .._elements.sampling import variation
-from .._elements.tables import TENSOR_CELLS
-from .._materials.material import Coefficient, as_ufl
+from .._elements.medium import Medium
+from .._materials.coefficients import Coefficient, as_ufl
+from .._materials.composition import choice
+from .._materials.elasticity import Modulus
+from .._materials.part import sampled
+from .._runtime.arrays import Array
 
 Expr = Any
 
-_MOST_VARIATION = 4
-
-
-def quadrature_degree(
-    mesh: Mesh, degree: int, model: Model, values: Mapping[str, Coefficient]
-) -> int:
-    """A degree at which B, C and D are exact, and on affine cells A too.
-
-    That holds for coefficients that are polynomials of a degree up to `_MOST_VARIATION`.
-    """
-    curvature = mesh.geometry.cmaps[0].degree - 1
-    varying = min(max(map(variation, values.values())), _MOST_VARIATION)
-    if mesh.basix_cell() in TENSOR_CELLS:
-        return 2 * degree + model.gdim * curvature + varying + model.is_axisymmetric
-    needed = 2 * (degree - 1) + model.gdim * curvature + varying + 2 * model.is_axisymmetric
-    return needed + needed % 2  # Some of the odd rules have a negative weight.
-
 
 class Forms:
-    """Strain, stress and the bilinear form a, for a displacement u and coefficients p of Phi_k."""
+    """Strain, stress and the bilinear form a, for a displacement u and coefficients p of Phi_k.
+
+    Args:
+        mesh: The mesh.
+        medium: The material.
+        smooth: Makes a coefficient fit to be evaluated at any points.
+        quadrature_degree: That of a.
+    """
 
     def __init__(
-        self, mesh: Mesh, model: Model, values: Mapping[str, Coefficient], quadrature_degree: int
+        self,
+        mesh: Mesh,
+        medium: Medium,
+        smooth: Callable[[Coefficient], Coefficient],
+        quadrature_degree: int,
     ) -> None:
-        self._model = model
-        self._values = {name: as_ufl(value) for name, value in values.items()}
+        def symbolic(modulus: Modulus) -> Modulus:
+            return sampled(modulus, lambda p: as_ufl(smooth(p.value)))
+
+        self._model, self._region = medium.model, medium.composition.region
+        self._C = [symbolic(solid.elasticity) for solid in medium.composition.solids]
+        self._H = [symbolic(solid.hardening) for solid in medium.composition.solids]
+        self._initial = as_ufl(smooth(medium.initial.value))
         self._r = ufl.SpatialCoordinate(mesh)[0]
         self._dx = ufl.dx(domain=mesh, metadata={"quadrature_degree": quadrature_degree})
 
     def a(self, trial: tuple[Expr, Expr], test: tuple[Expr, Expr]) -> ufl.Form:
         """a((u, p), (v, q)) = (C (eps(u) - p), eps(v) - q) + (H p, q)."""
         (u, p), (v, q) = trial, test
-        elastic_strain = self.strain(u) - self.deviator(p)
-        density = ufl.inner(self._hooke(elastic_strain), self.strain(v) - self.deviator(q))
-        density += ufl.inner(self.back_stress(p), self.deviator(q))
+        elastic_strain = self.strain(u) - self.plastic_strain(p)
+        density = ufl.inner(self._hooke(elastic_strain), self.strain(v) - self.plastic_strain(q))
+        density += ufl.inner(self.back_stress(p), self.plastic_strain(q))
         return (2 * ufl.pi * self._r if self._model.is_axisymmetric else 1) * density * self._dx
 
     def strain(self, u: Expr) -> Expr:
@@ -60,41 +61,34 @@ class Forms:
             hoop = (1 - on_axis) * u[0] / (self._r + on_axis) + on_axis * eps[0, 0]
         return ufl.as_matrix([[eps[0, 0], eps[0, 1], 0], [eps[1, 0], eps[1, 1], 0], [0, 0, hoop]])
 
-    def deviator(self, p: Expr) -> Expr:
-        terms = [p[k] * as_ufl(Phi) for k, Phi in enumerate(self._model.deviators)]
-        return sum(terms[1:], terms[0])
+    def plastic_strain(self, p: Expr) -> Expr:
+        return tensor(p, self._model.plastic_strains)
 
     def stress(self, u: Expr, p: Expr) -> Expr:
         """C (eps(u) - p - initial strain)."""
-        initial = self._values.get("initial_strain", ufl.as_ufl(0))
+        initial = self._initial
         if not initial.ufl_shape:
             initial = initial * ufl.Identity(self._model.dim)
-        return self._hooke(self.strain(u) - self.deviator(p) - initial)
+        return self._hooke(self.strain(u) - self.plastic_strain(p) - initial)
 
     def back_stress(self, p: Expr) -> Expr:
-        """dev(H p)."""
-        H = self._values["hardening"]
-        return ufl.dev(_contracted(H, self.deviator(p))) if H.ufl_shape else H * self.deviator(p)
+        """dev(H dev(p))."""
+        deviator = tensor(p, self._model.deviators)
+        return ufl.dev(choice(self._region, [H.times(deviator) for H in self._H]))
 
     def _hooke(self, strain: Expr) -> Expr:
-        stress = self._elasticity(strain)
-        if self._model.is_plane_stress:
-            response = self._elasticity(as_ufl(self._model.strains[2]))
-            stress -= stress[2, 2] / response[2, 2] * response
-        return stress
+        stresses = [C.times(strain) for C in self._C]
+        for k, C in enumerate(self._C if self._model.is_plane_stress else ()):
+            response = C.times(as_ufl(self._model.strains[2]))
+            stresses[k] -= stresses[k][2, 2] / response[2, 2] * response
+        return choice(self._region, stresses)
 
-    def _elasticity(self, strain: Expr) -> Expr:
-        if "elasticity" in self._values:
-            return _contracted(self._values["elasticity"], strain)
-        lmbda, mu = self._values["lmbda"], self._values["mu"]
-        return lmbda * ufl.tr(strain) * ufl.Identity(self._model.dim) + 2 * mu * strain
+
+def tensor(coefficients: Expr, basis: Array) -> Expr:
+    terms = [coefficients[k] * as_ufl(unit) for k, unit in enumerate(basis)]
+    return sum(terms[1:], terms[0])
 
 
 def von_mises(stress: Expr) -> Expr:
     deviator = ufl.dev(stress)
     return ufl.sqrt(1.5 * ufl.inner(deviator, deviator))
-
-
-def _contracted(tensor: Expr, matrix: Expr) -> Expr:
-    i, j, k, l = ufl.indices(4)
-    return ufl.as_tensor(tensor[i, j, k, l] * matrix[k, l], (i, j))

@@ -7,8 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from .._runtime.arrays import Array
-from .._runtime.parallel import anywhere, global_sum
-from .._semismooth.solver import Solution
+from .._runtime.parallel import global_sum
 from .._semismooth.system import Load, Unknowns
 
 _LEAST_COSINE = 0.999
@@ -27,26 +26,32 @@ class Predictor:
     def __init__(self, comm: MPI.Intracomm, stiffness: Array) -> None:
         self._comm, self._stiffness = comm, stiffness
         self._elastic: tuple[Array, float] | None = None
-        self._plastic: tuple[Array, Unknowns] | None = None
+        self._plastic: tuple[Array, Unknowns, float | None] | None = None
 
-    def remember(self, load: Load, solution: Solution) -> None:
+    def remember(self, load: Load, x: Unknowns, dt: float | None) -> None:
         """Take note of a step that has converged."""
-        a, b = solution.a, solution.b
-        (energy,) = global_sum(self._comm, [-a @ load.l])
-        if anywhere(self._comm, b.any()):
-            self._plastic = load.l, Unknowns(a, b, solution.c - load.origin.c)
+        energy, flows = global_sum(self._comm, [-x.a @ load.l, x.b.any()])
+        if flows:
+            self._plastic = load.l, Unknowns(x.a, x.b, x.c - load.origin.c), dt
         elif energy > 0:
-            self._elastic = a, energy
+            self._elastic = x.a, energy
 
-    def extrapolated(self, load: Load) -> Unknowns | None:
+    def forget(self) -> None:
+        self._plastic = None
+
+    def extrapolated(self, load: Load, dt: float | None) -> Unknowns | None:
         """The last step once more, in proportion, if this one goes on in its direction."""
         last, self._plastic = self._plastic, None
         if last is None:
             return None
-        loads = np.array([last[0], load.l])
+        l, step, duration = last
+        loads = np.array([l, load.l])
         (old, mixed), (_, new) = global_sum(self._comm, loads / self._stiffness @ loads.T)
+        if dt and duration and max(old, new) ** 0.5 <= 1e3 * load.negligible:
+            # Under a steady load the body creeps on, and its stress settles.
+            return replace(load.origin.moved(step, dt / duration), c=load.origin.c)
         if _LEAST_COSINE * np.sqrt(old) * np.sqrt(new) < mixed < _MOST_GROWTH * old:
-            return load.origin.moved(last[1], mixed / old)
+            return load.origin.moved(step, mixed / old)
         return None
 
     def elastic(self, load: Load) -> Unknowns | None:

@@ -10,7 +10,7 @@ from .._linalg.assembled import AssembledSolver, wants_matrix
 from .._linalg.krylov import AdaptiveSolver
 from .._linalg.multigrid import Hierarchy, Multigrid, attach_modes
 from .._linalg.operator import Operator
-from .._linalg.options import Options
+from .._linalg.options import Options, Symmetry
 from .._runtime.arrays import Array
 from .._runtime.parallel import anywhere
 
@@ -61,7 +61,7 @@ class Tangent:
 
 
 def solver_for(
-    tangent: Tangent, options: Options, symmetric: bool
+    tangent: Tangent, options: Options, symmetry: Symmetry
 ) -> Callable[[Sequence[Array], Array, float], tuple[Array, int]]:
     """The user's choice of solver, or else a direct one when small and multigrid when large."""
     layout = tangent.space.layout
@@ -70,10 +70,11 @@ def solver_for(
     is_small = work <= tangent.space.direct_up_to[layout.block]
     solve: Callable[[Array, float], tuple[Array, int]]
     if wants_matrix(options):
-        solve = _with_matrix(tangent, AssembledSolver(layout.comm, options, symmetric, is_small))
+        solve = _with_matrix(tangent, AssembledSolver(layout.comm, options, symmetry, is_small))
     else:
-        # Chebyshev smoothing needs symmetry, so a nonsymmetric tangent gets the cycle of A.
-        multigrid = None if is_small else functools.partial(tangent.multigrid, not symmetric)
+        # Chebyshev smoothing needs symmetry, so a tangent far from it gets the cycle of A.
+        symmetric, is_elastic = symmetry is Symmetry.FULL, symmetry is Symmetry.NONE
+        multigrid = None if is_small else functools.partial(tangent.multigrid, is_elastic)
         always_fresh = layout.global_size <= _ALWAYS_FRESH_UP_TO
         solve = AdaptiveSolver(tangent.operator, multigrid, options, symmetric, always_fresh).solve
 

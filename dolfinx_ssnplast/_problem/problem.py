@@ -1,43 +1,45 @@
 """The elastoplastic problem on a DOLFINx function space."""
 
-import functools
 import os
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
+from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
+from .._elements.geometry import mesh_cells
 from .._elements.locate import locate
-from .._elements.medium import Medium, coefficients
-from .._elements.models import select_model
-from .._elements.sampling import ExpressionSampler, StandIn, terminals
-from .._elements.space import UniformSpace
-from .._elements.tables import Points, quadrature
-from .._elements.validation import check_space, checked_conditions, compiled_load
-from .._io.checkpoint import load_checkpoint, save_checkpoint
+from .._elements.tables import Points
+from .._io.checkpoint import Record, check_identity, load_checkpoint, save_checkpoint
 from .._io.series import TimeSeries
-from .._materials.material import Coefficient, Material
-from .._mechanics.body import Body, State
+from .._materials.coefficients import Coefficient
+from .._materials.material import Material, composition_of
+from .._mechanics.body import SolverSettings, State
 from .._mechanics.fields import field_shape
-from .._mechanics.forms import Expr, Forms, quadrature_degree, von_mises
-from .._runtime.arrays import Array, is_integer
-from .._runtime.parallel import anywhere, global_sum
-from .._semismooth.options import NewtonOptions, Report
-from .._semismooth.solver import checked_options
+from .._mechanics.forms import Expr, tensor, von_mises
+from .._runtime.arrays import Array
+from .._runtime.jit import cache_folder
+from .._runtime.parallel import anywhere, global_sum, shared_errors
+from .._semismooth.options import NewtonOptions, Report, checked_options
 from .._semismooth.system import Unknowns
 from .._semismooth.whole import WholeSystem
+from .cold_work import cold_worked
+from .doubts import Doubts
+from .setup import Setup
 from .store import Store
 
-_SMALL_STRAIN = 0.05
 
+@dataclass(frozen=True)
+class Snapshot:
+    """What `PlasticityProblem.snapshot` returns. It has nothing for users to read."""
 
-class SmallStrainWarning(UserWarning):
-    """A strain has left the range in which a small-strain model can be trusted."""
+    _mesh: Mesh = field(repr=False)
+    _record: Record = field(repr=False)
 
 
 class PlasticityProblem:
@@ -52,13 +54,15 @@ class PlasticityProblem:
         bcs: Dirichlet conditions on V or its components.
         model: "2d" (the paper's), "plane_strain", "plane_stress", "axisymmetric" or "3d". A 3D
             mesh needs none.
+        element: "paper", or "bbar", which does not lock.
         initial_strain: A strain that causes no stress. A scalar, such as the thermal alpha dT,
             stands for that multiple of the identity.
         newton: Settings of the Newton method.
         petsc_options_prefix: Prefix of the SNES and KSP in PETSc's options database.
         petsc_options: `snes_*`, `ksp_*` and `pc_*` options. None are needed.
         jit_options: As in DOLFINx.
-        form_compiler_options: As in DOLFINx. `quadrature_degree` can raise the degree of a's rule.
+        form_compiler_options: As in DOLFINx. `quadrature_degree` can raise the degree of the
+            paper's rule for a.
     """
 
     def __init__(
@@ -69,6 +73,7 @@ class PlasticityProblem:
         bcs: Sequence[fem.DirichletBC] | None = None,
         *,
         model: str | None = None,
+        element: str = "paper",
         initial_strain: Coefficient = None,
         newton: NewtonOptions | None = None,
         petsc_options_prefix: str | None = None,
@@ -76,70 +81,53 @@ class PlasticityProblem:
         jit_options: Mapping[str, Any] | None = None,
         form_compiler_options: Mapping[str, Any] | None = None,
     ) -> None:
-        check_space(V)
-        self._V, self._mesh, self._material = V, V.mesh, material
-        self._model = select_model(model, V.mesh.geometry.dim)
-        self._values = coefficients(material, self._model, initial_strain)
-        self._bcs, self._newton = checked_conditions(bcs, V), checked_options(newton)
-        self._petsc = {"petsc_options_prefix": petsc_options_prefix, "petsc_options": petsc_options}
-        self._compiler = {
-            "jit_options": jit_options,
-            "form_compiler_options": form_compiler_options,
-        }
-        self._L = compiled_load(L, V, self._compiler)
-
-        self._space = UniformSpace(V)
-        degree = quadrature_degree(V.mesh, self._space.degree, self._model, self._values)
-        asked = (form_compiler_options or {}).get("quadrature_degree", 0)
-        degree = max(degree, asked) if is_integer(asked) else degree
-        self._forms = Forms(V.mesh, self._model, self._values, degree)
-        self._rule = quadrature(V.mesh.basix_cell(), degree)
-        self._sampler = ExpressionSampler(V.mesh, self._values, self._rule, self._compiler)
-
-        # How many conditions hold each unknown.
-        self._holders = np.zeros(self._space.layout.size)
-        for bc in self._bcs:
-            self._holders[_owned_dofs(bc)] += 1
-        self._space.layout.fixed = np.flatnonzero(self._holders)
-        self._build_body()
-        self._store = Store(V, self._model.block_size)
+        petsc = {"petsc_options_prefix": petsc_options_prefix, "petsc_options": petsc_options}
+        settings = SolverSettings(checked_options(newton), petsc, cache_folder(jit_options))
+        compiler = {"jit_options": jit_options, "form_compiler_options": form_compiler_options}
+        self._setup = Setup(
+            V, composition_of(material), L, bcs, model, element, initial_strain, settings, compiler
+        )
+        self._store, self._doubts = Store(V, self._setup.body), Doubts()
         self._series: dict[str, TimeSeries] = {}
-        self._is_restarted = self._has_warned = False
+        self._is_restarted = False
 
     @property
     def u(self) -> fem.Function:
         """The displacement."""
-        return self._store.u
+        return self._store.function("displacement")
 
     @property
     def p(self) -> fem.Function:
         """The plastic strain, as L coefficients of the basis Phi_k at each Gauss point."""
-        return self._store.p
+        return self._store.function("p")
 
     @property
     def lmbda(self) -> fem.Function:
         """The multiplier dev(sigma - H p), as coefficients of Phi_k in the biorthogonal basis."""
-        return self._store.lmbda
+        return self._store.function("lmbda")
 
     @property
     def accumulated_plastic_strain(self) -> fem.Function:
-        """The equivalent plastic strain: sqrt(2/3) |increment of p|, summed over the steps."""
-        return self._store.accumulated
+        """The equivalent plastic strain: for von Mises, the sum of sqrt(2/3) |increment of p|."""
+        return self._store.function("accumulated_plastic_strain")
 
     @property
     def stress(self) -> Expr:
         """The stress, a UFL expression of shape (3, 3), or (2, 2) for the model "2d"."""
-        return self._forms.stress(self.u, self.p)
+        if self._setup.scheme.element.is_collocated:
+            return tensor(self._store.function("stress"), self._setup.model.strains)
+        return self._setup.forms.stress(self.u, self.p)
 
     @property
     def plastic_strain(self) -> Expr:
         """The plastic strain, a UFL expression of the shape of the stress."""
-        return self._forms.deviator(self.p)
+        return self._setup.forms.plastic_strain(self.p)
 
     @property
     def back_stress(self) -> Expr:
-        """dev(H p), a UFL expression of the shape of the stress."""
-        return self._forms.back_stress(self.p)
+        """dev(H p) and Chaboche's back stresses, a UFL expression of the shape of the stress."""
+        linear, more = self._setup.forms.back_stress(self.p), self._store.function("back_stress")
+        return linear if more is None else linear + tensor(more, self._setup.model.deviators)
 
     @property
     def von_mises(self) -> Expr:
@@ -153,44 +141,41 @@ class PlasticityProblem:
 
     def a(self, trial: tuple[Expr, Expr], test: tuple[Expr, Expr]) -> ufl.Form:
         """The paper's a((u, p), (v, q)) in UFL, for pairs from the spaces of `u` and `p`."""
-        return self._forms.a(trial, test)
+        if self._setup.scheme.element.is_collocated:
+            raise ValueError('UFL cannot express the projection in the form of element="bbar".')
+        return self._setup.forms.a(trial, test)
 
-    def solve(self, start: PETSc.Vec | None = None) -> Report:
+    def solve(self, start: PETSc.Vec | None = None, *, dt: float | None = None) -> Report:
         """Take one step, from the committed state to the present values of L and bcs.
 
         Args:
             start: A vector like the `x` of `whole_system`, to start from. If it is the solution
                 already, the step only commits it.
+            dt: The duration of the step, which a viscous material needs.
 
         Raises:
             ConvergenceError: If the step fails. The committed state then stays as it was.
         """
-        state, load, supports = self._next_step()
-        guess = None
+        body, state, guess = self._setup.refresh(), self._store.state(), None
         if start is not None:
-            like = Unknowns(state.u, state.p, state.c)
+            like = Unknowns(state.u, state.c, state.c)
             fits = isinstance(start, PETSc.Vec) and start.getLocalSize() == like.flat().size
-            if anywhere(self._mesh.comm, not fits):
+            if anywhere(body.comm, not fits):
                 raise ValueError("start must be a PETSc vector like whole_system().x.")
             guess = like.filled_with(start.array_r)
-        outcome = self._body.step(state, load, supports, guess)
-        if outcome.strain > _SMALL_STRAIN and not self._has_warned:
-            message = (
-                f"The strain reaches {outcome.strain:.3g}, outside the small-strain range (up to "
-                f"{_SMALL_STRAIN}). Unless that is at a singular point, the body is near collapse."
-            )
-            warnings.warn(message, SmallStrainWarning, stacklevel=2)
-            self._has_warned = True
-        self._store.commit(outcome)
+        outcome = body.step(state, self._setup.loading(dt), guess)
+        self._doubts.voice(body, outcome)
+        self._commit(outcome.state, outcome.reactions, outcome.stresses.at_points)
+        self._store.dissipation += outcome.dissipation
         return outcome.report
 
-    def whole_system(self) -> WholeSystem:
+    def whole_system(self, *, dt: float | None = None) -> WholeSystem:
         """F and the paper's H of the next step, as callbacks for a SNES of your own.
 
         The unknowns are the increments of u (less that of the supports) and of p, and lambda.
         """
-        step = self._next_step()
-        return self._body.whole_system(*step)
+        body, loading = self._setup.refresh(), self._setup.loading(dt)
+        return body.whole_system(self._store.state(), loading)
 
     def dissipation(self) -> float:
         """psi_hp of the plastic increments, with the initial yield radius, over all steps."""
@@ -201,11 +186,7 @@ class PlasticityProblem:
 
         Conditions that hold the same unknown share its force equally.
         """
-        if not any(bc is known for known in self._bcs):
-            raise ValueError("bc must be one of the conditions that the problem was given in bcs.")
-        dofs, gdim = _owned_dofs(bc), self._model.gdim
-        forces = self._store.reactions.x.array[dofs] / self._holders[dofs]
-        return global_sum(self._mesh.comm, np.bincount(dofs % gdim, forces, minlength=gdim))
+        return self._setup.supports.reaction(bc, self._store.function("reactions").x.array)
 
     def evaluate(self, field: str, points: npt.ArrayLike) -> Array:
         """A field at points, shape (n, *its shape). All ranks pass and get the same.
@@ -215,84 +196,111 @@ class PlasticityProblem:
                 "accumulated_plastic_strain" or "back_stress".
             points: Shape (n, gdim).
         """
-        shape, medium = field_shape(self._model, field), self._medium_anywhere
-        count, rows, cells, X = locate(self._mesh, points)
+        mesh, medium = self._setup.mesh, self._setup.medium_anywhere()
+        shape = field_shape(medium.model, field)
+        count, rows, cells, X = locate(mesh, points)
         values = np.zeros((count, *shape))
-        if len(rows):
-            at = Points(X, one_per_cell=True)
-            values[rows] = self._store.patch(cells).fields(medium, at)[field]
-        return global_sum(self._mesh.comm, values)
+        with shared_errors(mesh.comm):
+            if len(rows):
+                patch = self._store.patch(mesh_cells(mesh, cells))
+                values[rows] = patch.field(field, medium, Points(X, one_per_cell=True))
+        return global_sum(mesh.comm, values)
 
-    def write(self, path: str | os.PathLike[str], t: float | None = None) -> None:
-        """Add all fields to a time series for ParaView.
+    def write(
+        self,
+        path: str | os.PathLike[str],
+        t: float | None = None,
+        *,
+        fields: Iterable[str] | None = None,
+    ) -> None:
+        """Add a frame to a time series for ParaView.
+
+        Within each cell, all fields but the displacement stay in the range that the law computed.
 
         Args:
             path: Ends in ".pvd", or in ".bp" if DOLFINx has ADIOS2. A problem's first call starts
                 the series anew; after `load`, a ".pvd" series keeps its earlier times.
             t: The time, which must not decrease. The default is `time`, or else one unit after
                 the last frame.
+            fields: Names as for `evaluate`. The default is "displacement", "von_mises" and
+                "accumulated_plastic_strain".
         """
-        key = os.path.abspath(path)
+        key, setup = os.path.abspath(path), self._setup
+        medium = setup.medium_anywhere()
         if key not in self._series:
-            self._series[key] = TimeSeries(self._mesh, key, resumes=self._is_restarted)
-        patches = [self._store.patch(batch.cells.index) for batch in self._space.batches]
-        self._series[key].write(patches, self._medium_anywhere, self.time if t is None else t)
+            self._series[key] = TimeSeries(setup.mesh, key, setup.space.degree, self._is_restarted)
+        patches = [self._store.patch(batch.cells) for batch in setup.space.batches]
+        self._series[key].write(patches, medium, self.time if t is None else t, fields)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole state to one file. An existing one is replaced only at the very end."""
-        save_checkpoint(path, self._mesh, self._identity(), self._store.snapshot())
+        self._setup.check_mesh()
+        save_checkpoint(path, self._setup.mesh, self._store.record())
 
     def load(self, path: str | os.PathLike[str]) -> None:
         """Take the state from a file that `save` wrote, on any number of ranks.
 
         Raises:
-            ValueError: If the file is damaged, too new, or for another mesh, degree or model. The
-                state then stays as it was.
+            ValueError: If the file is damaged, too new, or for another mesh, degree, model,
+                element or kind of material. The state then stays as it was.
         """
-        like = self._store.snapshot()
-        self._store.restore(load_checkpoint(path, self._mesh, self._identity(), like))
+        self._setup.check_mesh()
+        record = load_checkpoint(path, self._setup.mesh, self._store.record())
+        body = self._setup.body if "stress" in record.fields else self._setup.refresh()
+        self._restore(record)
+        if "stress" not in record.fields:
+            state = self._store.state()
+            stresses = body.blocks.surveyed(state.u, state.history.plastic)[2]
+            self._store.put_points("stress", stresses.at_points)
         self._is_restarted = True
-        self._series = {key: kept for key, kept in self._series.items() if key.endswith(".bp")}
 
-    def _identity(self) -> dict[str, Any]:
-        element = self._V.element.basix_element
-        variant = element.lagrange_variant.name if element.degree > 2 else "any"
-        return {"model": self._model.name, "degree": element.degree, "Lagrange variant": variant}
+    def snapshot(self) -> Snapshot:
+        """A copy of the whole state and its time, in memory, for `restore`."""
+        return Snapshot(self._setup.mesh, self._store.record())
 
-    def _build_body(self) -> None:
-        medium = Medium(self._model, self._material, self._values, self._sampler)
-        rule = self._rule
-        self._body = Body(
-            self._space,
-            medium,
-            lambda _: rule,
-            self._newton,
-            self._petsc,
-            self._compiler["jit_options"],
+    def restore(self, snapshot: Snapshot) -> None:
+        """Go back to a snapshot, which can serve again. Your loads stay as they are."""
+        if not isinstance(snapshot, Snapshot):
+            raise TypeError(f"snapshot must come from snapshot(), not be {snapshot!r}.")
+        if snapshot._mesh is not self._setup.mesh:
+            raise ValueError("The snapshot was taken on another mesh.")
+        check_identity("The snapshot", snapshot._record.identity, self._store.identity)
+        self._restore(snapshot._record)
+
+    def reset(
+        self, *, plastic_strain: Coefficient = None, accumulated_plastic_strain: Coefficient = None
+    ) -> None:
+        """Go back to rest, or to a cold-worked state without displacement.
+
+        Args:
+            plastic_strain: A tensor of the shape of the stress. The next step brings the stress
+                that it causes into equilibrium. Back stresses are those of a straight path to it.
+            accumulated_plastic_strain: What isotropic hardening starts from.
+        """
+        state = cold_worked(self._setup, plastic_strain, accumulated_plastic_strain)
+        stresses = self._setup.body.blocks.surveyed(state.u, state.history.plastic)[2]
+        self._commit(state, np.zeros_like(state.u), stresses.at_points)
+        self._store.dissipation = 0.0
+        self._break_off()
+
+    def _commit(self, state: State, reactions: Array, stress: Array) -> None:
+        self._store.commit(
+            state, reactions, stress, self._setup.body.law.back_stress(state.history)
         )
-        self._built_for = [array.copy() for array in terminals(self._material._values)]
 
-    def _next_step(self) -> tuple[State, Array, Array]:
-        """The committed state, and the present load and supports."""
-        now = terminals(self._material._values)
-        if anywhere(self._mesh.comm, not all(map(np.array_equal, now, self._built_for))):
-            self._build_body()
-        owned = self._space.layout.size
-        load, supports = np.zeros(owned), np.zeros_like(self.u.x.array)
-        if self._L is not None:
-            vector = fem.assemble_vector(self._L)
-            vector.scatter_reverse(la.InsertMode.add)
-            load = vector.array[:owned]
-        for bc in self._bcs:
-            bc.set(supports)
-        return self._store.state(), load, supports[:owned]
+    def _restore(self, record: Record) -> None:
+        self._store.restore(record)
+        self._break_off()
 
-    @functools.cached_property
-    def _medium_anywhere(self) -> Medium:
-        stand_in = StandIn(self._mesh, self._values, self._compiler)
-        return Medium(self._model, self._material, self._values, stand_in)
+    def _break_off(self) -> None:
+        """The next step and the next frame do not follow on the last ones."""
+        self._setup.body.forget()
+        for series in self._series.values():
+            series.rewind()
 
 
-def _owned_dofs(bc: fem.DirichletBC) -> npt.NDArray[np.int32]:
-    dofs, owned = bc.dof_indices()
-    return dofs[:owned]
+def workings(problem: PlasticityProblem) -> tuple[Setup, Store]:
+    """What the functions that drive a problem need of it, and users need not see."""
+    if not isinstance(problem, PlasticityProblem):
+        raise TypeError(f"problem must be a PlasticityProblem, not a {type(problem).__name__}.")
+    return problem._setup, problem._store

@@ -9,8 +9,9 @@ import numpy as np
 from tqdm import tqdm
 
 from .._runtime.arrays import is_integer, is_number
+from .._runtime.messages import warn
 from .._semismooth.options import ConvergenceError, Report, UnsolvableError
-from .problem import PlasticityProblem
+from .problem import PlasticityProblem, workings
 
 _log = logging.getLogger("dolfinx_ssnplast")
 
@@ -40,13 +41,14 @@ def load_path(
 ) -> Iterator[LoadStep]:
     """Follow a load history, and yield once at each of `times`.
 
-    A step that fails is halved, and later steps grow again. Progress shows as a bar at a terminal,
-    and goes to the logger "dolfinx_ssnplast" otherwise.
+    A step that fails is halved, and later steps grow again. Progress shows as a bar at a terminal
+    or in a notebook, and goes to the logger "dolfinx_ssnplast" otherwise.
 
     Args:
         problem: The problem, which goes on from its committed state.
         apply: Sets the Constants and Functions of the problem to their values at a time.
-        times: Increasing times.
+        times: Increasing times. If they are those of a history that the problem is partly
+            through, as after a restart, the ones up to `problem.time` are passed over.
         start: The time of the committed state, towards which the first step can be halved. The
             default is `problem.time`, or 0 for a problem at rest.
         max_halvings: How far a step may shrink: to 2^-max_halvings of its interval in `times`.
@@ -55,8 +57,7 @@ def load_path(
         ConvergenceError: If the shortest step fails too. The problem and the loads are then at the
             last time reached, which is `problem.time`.
     """
-    if not isinstance(problem, PlasticityProblem):
-        raise TypeError(f"problem must be a PlasticityProblem, not a {type(problem).__name__}.")
+    workings(problem)
     if not callable(apply):
         raise TypeError("apply must be a function of the time.")
     if not (is_integer(max_halvings) and 0 <= max_halvings <= 40):
@@ -80,11 +81,20 @@ def _follow(
     now: float | None,
     max_halvings: int,
 ) -> Iterator[LoadStep]:
-    comm = problem.u.function_space.mesh.comm
+    setup, store = workings(problem)
     if now is None:
-        now = problem.time if problem.time is not None or problem._store.has_moved() else 0.0
-    speaks = comm.rank == 0
-    has_bar = speaks and sys.stderr is not None and sys.stderr.isatty()
+        now = store.time if store.time is not None or store.has_moved() else 0.0
+        if store.time is not None and times and times[0] < store.time:
+            times, now = _resumed(problem, apply, times, store.time)
+    takes_time = any(behaviour.takes_time for behaviour in setup.composition.behaviours)
+    if takes_time and times and (now is None or now > times[0]):
+        raise ValueError(
+            "The material can depend on the rate, so load_path has to know when its first step "
+            "begins. Give that time as start."
+        )
+    speaks = setup.mesh.comm.rank == 0
+    is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    has_bar = speaks and is_watched
     length = np.inf
     with tqdm(times, desc="load path", unit="step", disable=not has_bar) as bar:
         for target in bar:
@@ -96,7 +106,7 @@ def _follow(
                 t = target if remaining <= length * (1 + 1e-9) else target - remaining + length
                 apply(t)
                 try:
-                    report = problem.solve()
+                    report = problem.solve(dt=t - (now or 0.0)) if takes_time else problem.solve()
                 except ConvergenceError as error:
                     length = min(length, remaining) / 2
                     is_hopeless = isinstance(error, UnsolvableError) or not interval
@@ -107,7 +117,7 @@ def _follow(
                     if speaks and not has_bar:
                         _log.info("The step to t = %g failed, and is halved.", t)
                     continue
-                problem._store.time = now = t
+                store.time = now = t
                 substeps, length = substeps + 1, 2 * length
             bar.set_postfix_str(f"t = {target:g}, {report.iterations} iterations", refresh=False)
             if speaks and not has_bar:
@@ -115,9 +125,32 @@ def _follow(
             yield LoadStep(target, report, substeps)
 
 
+def _resumed(
+    problem: PlasticityProblem, apply: Callable[[float], object], times: list[float], now: float
+) -> tuple[list[float], float | None]:
+    """The times to go through and the one to start from, for times that begin in the past.
+
+    They are either the history that the state came from, or a new one with its own clock. Only in
+    the first case are the loads at the time of the state those that it is in equilibrium with.
+    """
+    setup, store = workings(problem)
+    ahead = [t for t in times if t > now + 1e-12 * abs(now)]
+    clash = f"times begins at {times[0]:g}, but the problem has reached the time {now:g}."
+    remedy = "For a new history with its own clock, give its first time as start."
+    if ahead or store.is_restored:
+        apply(now)
+        if setup.refresh().is_balanced(store.state(), setup.loading(None)):
+            if not ahead:
+                raise ValueError(f"{clash} That is past all of them. {remedy}")
+            return ahead, now
+    warn(f"{clash} All these times are applied on top of that state. {remedy}")
+    return times, None
+
+
 def _stuck(now: float | None, t: float, error: ConvergenceError) -> ConvergenceError:
     reached = "no time" if now is None else f"t = {now:.10g}"
     where = f"The load path reached {reached} and cannot go on to t = {t:.10g}."
     if isinstance(error, UnsolvableError):
         return UnsolvableError(f"{where} {error}")
-    return ConvergenceError(f"{where} The likely cause is a limit load. {error}", error.report)
+    cause = " The likely cause is a limit load." * (type(error) is ConvergenceError)
+    return ConvergenceError(f"{where}{cause} {error}", error.report)

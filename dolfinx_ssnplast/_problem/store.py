@@ -1,98 +1,167 @@
-"""The committed state of a problem, held in DOLFINx Functions."""
+"""The committed state of a problem."""
 
-from collections.abc import Sequence
+from typing import Any
 
 import basix.ufl
+import numpy as np
 from dolfinx import fem
 
-from .._elements.bases import lagrange_basis, node_order, plastic_element
-from .._elements.geometry import mesh_cells, owned_cells
-from .._io.checkpoint import Snapshot
-from .._materials.curves import RADIUS_PER_STRESS
-from .._mechanics.body import Outcome, State
+from .._elements.bases import node_order, plastic_element
+from .._elements.geometry import Cells, owned_cells
+from .._io.checkpoint import Record
+from .._materials.behaviour import History
+from .._materials.coefficients import is_symbolic
+from .._mechanics.body import Body, State
 from .._mechanics.fields import Patch
-from .._runtime.arrays import Array, Indices
+from .._runtime.arrays import Array, Indices, joined
 from .._runtime.parallel import anywhere
+
+_AT_NODES = ("displacement", "reactions")
 
 
 class Store:
     """All that a problem remembers from one step to the next.
 
+    What users can reach is held in DOLFINx Functions. The other fields are plain arrays, of shape
+    (owned cells, Gauss points, components), until someone asks for their Function.
+
     Attributes:
-        reactions: The forces of the supports at the nodes.
         dissipation: Summed over the steps and the ranks.
         tolerance: See `State`.
         time: Where a load path has taken the state, if one has.
+        is_restored: Whether the state is that of a checkpoint or a snapshot, and no step's.
+        identity: See `Record`.
     """
 
-    def __init__(self, V: fem.FunctionSpace, block_size: int) -> None:
-        mesh, element = V.mesh, V.element.basix_element
-        scalar = plastic_element(mesh.basix_cell(), element.degree)
-        Q = fem.functionspace(mesh, basix.ufl.blocked_element(scalar, (block_size,)))
-        self.u = fem.Function(V, name="displacement")
-        self.reactions = fem.Function(V, name="reactions")
-        self.p, self.lmbda = fem.Function(Q, name="p"), fem.Function(Q, name="lmbda")
-        self.accumulated = fem.Function(
-            fem.functionspace(mesh, scalar), name="accumulated_plastic_strain"
+    def __init__(self, V: fem.FunctionSpace, body: Body) -> None:
+        self._mesh, element, model = V.mesh, V.element.basix_element, body.medium.model
+        self._batches, self._cells = body.space.batches, owned_cells(V.mesh)
+        cell, self._element = V.mesh.basix_cell(), body.scheme.element
+        self._scalar = plastic_element(cell, self._element.points(cell, element.degree))
+        self._orders = node_order(element), node_order(self._scalar.basix_element)
+        self._points = (
+            element.points[self._orders[0]],
+            self._element.basis(cell, element.degree).nodes.coordinates,
         )
+        self._owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+        self._in_batches = joined((b.cells.index for b in body.space.batches), dtype=np.int32)
+        self._functions = {name: fem.Function(V, name=name) for name in _AT_NODES}
+        Q = self._space((model.block_size,))
+        for name, space in {
+            "p": Q,
+            "lmbda": Q,
+            "accumulated_plastic_strain": self._space(()),
+        }.items():
+            self._functions[name] = fem.Function(space, name=name)
+        composition = body.medium.composition
+        self._variables = list(composition.state)
+        sizes = {"stress": len(model.strains)} | composition.state
+        if any(name.startswith("back_strain") for name in sizes):
+            sizes["back_stress"] = model.block_size
+        self._arrays = {
+            n: np.zeros((len(self._cells), self._scalar.dim, k)) for n, k in sizes.items()
+        }
         self.dissipation = self.tolerance = 0.0
         self.time: float | None = None
-        self._mesh, self._cells = mesh, owned_cells(mesh)
-        self._basis = lagrange_basis(mesh.basix_cell(), element.degree, element.lagrange_variant)
-        self._owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
-        self._orders = node_order(element), node_order(scalar.basix_element)
+        self.is_restored = False
+        self.identity = {
+            "model": model.name,
+            "degree": element.degree,
+            "Lagrange variant": element.lagrange_variant.name if element.degree > 2 else "any",
+            "element": self._element.name,
+            "material": composition.description,
+        }
+        self._constants: dict[str, Any] = {}
+        for p in (*composition.linear_parameters(), *composition.law_parameters()):
+            if not (is_symbolic(p.value) or np.ndim(p.value)):
+                self._constants[p.name] = sorted({*self._constants.get(p.name, ()), p.value})
+
+    def function(self, name: str) -> fem.Function | None:
+        """A field, if the problem has it. Collective."""
+        if name in self._arrays:
+            values = self._arrays.pop(name)
+            self._functions[name] = fem.Function(self._space(values.shape[2:]), name=name)
+            self._put(name, values)
+        return self._functions.get(name)
 
     def state(self) -> State:
-        p, c, accumulated = (
-            self._on_cells(f, self._cells).reshape(-1, f.function_space.dofmap.bs)
-            for f in (self.p, self.lmbda, self.accumulated)
-        )
-        path = accumulated[:, 0] / RADIUS_PER_STRESS
-        return State(self.u.x.array[: self._owned].copy(), p, c, path, self.tolerance)
+        def at_points(name: str) -> Array:
+            values = self._get(name, self._in_batches)
+            return values.reshape(-1, values.shape[2])
 
-    def commit(self, outcome: Outcome) -> None:
-        state = outcome.state
-        for f, values in ((self.u, state.u), (self.reactions, outcome.reactions)):
-            f.x.array[: self._owned] = values
-            f.x.scatter_forward()
-        self._set(self.p, state.p)
-        self._set(self.lmbda, state.c)
-        self._set(self.accumulated, RADIUS_PER_STRESS * state.path)
-        self.dissipation += outcome.dissipation
-        self.tolerance, self.time = state.tolerance, None
+        variables = {name: at_points(name) for name in self._variables}
+        history = History(at_points("p"), at_points("accumulated_plastic_strain")[:, 0], variables)
+        u = self._functions["displacement"].x.array[: self._owned].copy()
+        return State(u, at_points("lmbda"), history, self.tolerance)
+
+    def commit(self, state: State, reactions: Array, stress: Array, back_stress: Array) -> None:
+        """Take a state, with the forces of the supports and the stresses at the points."""
+        for name, values in zip(_AT_NODES, (state.u, reactions), strict=True):
+            self._functions[name].x.array[: self._owned] = values
+            self._functions[name].x.scatter_forward()
+        history = state.history
+        fields = {"p": history.plastic, "accumulated_plastic_strain": history.accumulated[:, None]}
+        fields |= {"lmbda": state.c, "stress": stress, "back_stress": back_stress}
+        for name, values in (fields | dict(history.variables)).items():
+            if name in self._functions or name in self._arrays:
+                self.put_points(name, values)
+        self.tolerance, self.time, self.is_restored = state.tolerance, None, False
+
+    def put_points(self, name: str, values: Array) -> None:
+        """Set a field from an array of shape (points, components)."""
+        self._put(name, values.reshape(-1, self._scalar.dim, values.shape[1]), self._in_batches)
 
     def has_moved(self) -> bool:
-        return anywhere(self._mesh.comm, self.u.x.array.any() or self.p.x.array.any())
+        return anywhere(self._mesh.comm, self._functions["displacement"].x.array.any())
 
-    def patch(self, index: Indices) -> Patch:
-        """The solution on the cells of these local numbers."""
-        u, p, accumulated = (self._on_cells(f, index).T for f in (self.u, self.p, self.accumulated))
-        return Patch(mesh_cells(self._mesh, index), self._basis, u, p, accumulated)
+    def patch(self, cells: Cells) -> Patch:
+        """The solution on some owned cells."""
+        names = ("displacement", "p", "accumulated_plastic_strain", "stress")
+        fields = [self._get(name, cells.index).T for name in names]
+        has_more = "back_stress" in self._arrays or "back_stress" in self._functions
+        more = self._get("back_stress", cells.index).T if has_more else None
+        return Patch(cells, self._batches[0].basis, self._element, *fields, more)
 
-    def snapshot(self) -> Snapshot:
-        scalars = {"dissipation": self.dissipation, "tolerance": self.tolerance, "time": self.time}
-        return Snapshot(
-            {f.name: self._on_cells(f, self._cells) for f in self._functions()}, scalars
+    def record(self) -> Record:
+        """A copy of the whole state."""
+        names = sorted(self._functions | self._arrays)
+        return Record(
+            {name: self._get(name, self._cells) for name in names},
+            {name: self._points[name not in _AT_NODES] for name in names},
+            {"dissipation": self.dissipation, "tolerance": self.tolerance, "time": self.time},
+            self.identity,
+            self._constants,
         )
 
-    def restore(self, snapshot: Snapshot) -> None:
-        for f in self._functions():
-            self._set(f, snapshot.fields[f.name])
-        scalars = snapshot.scalars
+    def restore(self, record: Record) -> None:
+        for name, values in sorted(record.fields.items()):
+            self._put(name, values)
+        scalars = record.scalars
         self.dissipation, self.tolerance = scalars["dissipation"], scalars["tolerance"]
-        self.time = scalars["time"]
+        self.time, self.is_restored = scalars["time"], True
 
-    def _functions(self) -> Sequence[fem.Function]:
-        return self.u, self.reactions, self.p, self.lmbda, self.accumulated
+    def _space(self, shape: tuple[int, ...]) -> fem.FunctionSpace:
+        element = basix.ufl.blocked_element(self._scalar, shape) if shape else self._scalar
+        return fem.functionspace(self._mesh, element)
 
-    def _nodes(self, f: fem.Function, index: Indices) -> Indices:
-        order = self._orders[f is not self.u and f is not self.reactions]
-        return f.function_space.dofmap.list.take(index, axis=0).take(order, axis=1)
+    def nodes(self, name: str, index: Indices) -> Indices:
+        """Those of a Function in some cells, in the package's order, shape (cells, nodes)."""
+        dofmap = self._functions[name].function_space.dofmap
+        return dofmap.list.take(index, axis=0).take(self._orders[name not in _AT_NODES], axis=1)
 
-    def _on_cells(self, f: fem.Function, index: Indices) -> Array:
-        return f.x.array.reshape(-1, f.function_space.dofmap.bs).take(self._nodes(f, index), axis=0)
+    def _get(self, name: str, index: Indices) -> Array:
+        if name in self._arrays:
+            return self._arrays[name].take(index, axis=0)
+        f = self._functions[name]
+        return f.x.array.reshape(-1, f.function_space.dofmap.bs).take(
+            self.nodes(name, index), axis=0
+        )
 
-    def _set(self, f: fem.Function, values: Array) -> None:
-        block, nodes = f.function_space.dofmap.bs, self._nodes(f, self._cells).ravel()
-        f.x.array.reshape(-1, block)[nodes] = values.reshape(-1, block)
+    def _put(self, name: str, values: Array, index: Indices | None = None) -> None:
+        index = self._cells if index is None else index
+        if name in self._arrays:
+            self._arrays[name][index] = values
+            return
+        f, block = self._functions[name], values.shape[2]
+        f.x.array.reshape(-1, block)[self.nodes(name, index).ravel()] = values.reshape(-1, block)
         f.x.scatter_forward()

@@ -35,3 +35,33 @@ def is_number(value: object) -> bool:
 def is_integer(value: object) -> bool:
     """Whether this is a whole number, of Python's or NumPy's, and no truth value."""
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+def read_only(array: Array) -> Array:
+    """A view that a user's function cannot write to."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def outer(x: Array, y: Array) -> Array:
+    """The matrices x_i y_i^T of two arrays of shape (n, L)."""
+    return np.einsum("ij,ik->ijk", x, y)
+
+
+def shifted(matrices: Array, shift: Array | float) -> Array:
+    """M_i + shift_i I, for matrices of shape (n, L, L)."""
+    result = matrices.copy()
+    for k in range(result.shape[1]):
+        result[:, k, k] += shift
+    return result
+
+
+def applied(matrices: Array, x: Array) -> Array:
+    """M_i x_i for x of shape (n, L). One matrix stands for all."""
+    return x @ matrices[0].T if len(matrices) == 1 else np.einsum("ijk,ik->ij", matrices, x)
+
+
+def rows_at(array: Array, index: Indices) -> Array:
+    """Some rows of an array, in which one row stands for all."""
+    return array if len(array) == 1 else array.take(index, axis=0)

@@ -9,7 +9,7 @@ import shlex
 import subprocess
 import sysconfig
 import uuid
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +18,18 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 import scipy.sparse as sp
+from dolfinx import jit
 
 from .arrays import Array
 from .parallel import shared_errors
 
 _FLAGS = ["-std=gnu11", "-O2", "-ffp-contract=fast", "-fno-signed-zeros", "-fPIC", "-shared", "-w"]
 _loaded: dict[str, ctypes.CDLL] = {}
+
+
+def cache_folder(jit_options: Mapping[str, Any] | None = None) -> Path:
+    """Where DOLFINx keeps compiled code. The loader would search for a name without a folder."""
+    return Path(jit.get_options(dict(jit_options or {}))["cache_dir"]).resolve()
 
 
 def specialized(module: Path, **constants: int | Array) -> str:
@@ -53,10 +59,14 @@ def libraries(comm: MPI.Intracomm, sources: Iterable[str], cache: Path) -> dict[
     return {source: _loaded[source] for source in wanted}
 
 
-def pointer(array: npt.NDArray[Any]) -> ctypes.c_void_p:
+def pointer(array: npt.NDArray[Any] | None) -> Any:
     """To the entries as C has them: int32 or double. The pointer keeps a copy alive."""
-    kind = np.int32 if array.dtype.kind == "i" else float
-    return np.ascontiguousarray(array, kind).ctypes.data_as(ctypes.c_void_p)
+    if array is None or not array.size:
+        return None
+    array = np.ascontiguousarray(array, np.int32 if array.dtype.kind == "i" else float)
+    if array.flags.writeable:  # This way is the quicker by far.
+        return ctypes.byref(ctypes.c_char.from_buffer(array))
+    return array.ctypes.data_as(ctypes.c_void_p)
 
 
 class Pattern:
@@ -71,7 +81,8 @@ class Pattern:
 
     def __init__(self, matrix: sp.csr_array | sp.bsr_array) -> None:
         self._arrays = pointer(matrix.indptr), pointer(matrix.indices)
-        self._as_parameter_ = ctypes.byref(self._Fields(len(matrix.indptr) - 1, *self._arrays))
+        addresses = (ctypes.cast(array, ctypes.c_void_p) for array in self._arrays)
+        self._as_parameter_ = ctypes.byref(self._Fields(len(matrix.indptr) - 1, *addresses))
 
 
 @functools.cache

@@ -2,36 +2,49 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
-from petsc4py import PETSc
-
-from .._linalg.petsc import LinearSolveError
-from .._runtime.parallel import shared_errors
-from .options import ConvergenceError, Iterate, NewtonOptions, Report
+from .._linalg.petsc import LinearSolveError, OutOfMemoryError
+from .._runtime.parallel import global_max, shared_errors
+from .options import ConvergenceError, Iterate, NewtonOptions, Report, UnsolvableError
 from .residual import Evaluation
 from .system import Load, Unknowns
 
 Step = Callable[[Evaluation, float, float], tuple[Unknowns, int]]
-Reason = PETSc.SNES.ConvergedReason
 
+TRUSTED_ROUND_OFF = 1e-7
+"""Round-off beyond this share of the load can hide an error, and is no reason to stop by itself."""
+_SETTLED = 1e-8
+"""A Newton step this short, beside the iterate, shows that round-off hides nothing."""
+_POINTWISE = 1e-8
+"""The law has to hold at each point to `rtol`, but no better than this."""
 _EXACT = 1e-13
 """The relative residual of a linear solve that counts as exact."""
-_WORST_ROUND_OFF = 1e-5
-"""Round-off beyond this share of the load is not accepted as a reason to stop."""
 _MEMORY = 8
 """A step must improve on the worst of so many residuals before it."""
 _HALVINGS = 10
+_MOST_ASTRAY = 3
+"""Iterates in a row that may lie beyond the bound of all solutions."""
+
+
+@dataclass(frozen=True)
+class Limits:
+    """When to stop."""
+
+    rtol: float
+    iterations: int
 
 
 class Loop:
-    """One run of the method. It is the context of a PETSc SNES of type "python".
+    """One run of the method.
 
     Attributes:
         last: The latest iterate.
-        tolerance: The unit-free residual that it had to reach.
-        error: What ended the run, if it failed.
+        scale: The unit-free size of the load step.
+        tolerance: The unit-free residual that the iterate had to reach.
+        reason: What ended the run, by its name in PETSc.
     """
 
     def __init__(
@@ -47,85 +60,100 @@ class Loop:
         self._roughest = roughest
         self._comm, self._F, self._step, self._options = comm, F, step, options
         origin = F(load.origin)
+        self._is_idle = origin.norm <= load.negligible
         self.last = origin if start is None or origin.norm < load.negligible else F(start)
-        self._scale = origin.norm or self.last.norm or 1.0
-        self._noise_limit = origin.noise + _WORST_ROUND_OFF * self._scale
+        self._is_idle &= self.last is origin
+        self.scale = origin.norm or self.last.norm or 1.0
+        self._trusted = origin.noise + TRUSTED_ROUND_OFF * self.scale
         self.tolerance = load.negligible
+        self.reason = "DIVERGED_INNER"
+        self._before: Unknowns | None = None
+        self._bound, self._astray = load.bound, 0
         self._merits: list[float] = []
         self._norms: list[float] = []
         self._lengths: list[float] = []
         self._counts: list[int] = []
-        self.error: BaseException | None = None
 
     def report(self, converged: bool) -> Report:
-        residuals = tuple(norm / self._scale for norm in self._norms)
+        residuals = tuple(norm / self.scale for norm in self._norms)
         return Report(
             converged, tuple(self._merits), residuals, tuple(self._lengths), tuple(self._counts)
         )
 
-    def solve(self, snes: PETSc.SNES, *_: PETSc.Vec) -> None:
-        """Called by PETSc, which an exception must not pass through."""
-        try:
-            self._iterate(snes)
-        except BaseException as error:
-            self.error = error
-            snes.setConvergedReason(min(snes.getConvergedReason(), 0) or Reason.DIVERGED_INNER)
-
-    def _iterate(self, snes: PETSc.SNES) -> None:
-        while not self._has_converged(snes):
-            enough = 0.3 * self._target(snes)
+    def run(self, limits: Limits, monitor: Callable[[int, float], None] | None = None) -> None:
+        """Iterate until the limits are met, or raise `ConvergenceError`."""
+        while True:
+            self._record(monitor)
+            if self._has_converged(limits):
+                self.reason = "CONVERGED_FNORM_RELATIVE"
+                return
+            self._refuse_hopeless(limits)
+            enough = 0.3 * self._target(limits)
             try:
                 step, count = self._step(self.last, self._forcing(enough), enough)
+            except OutOfMemoryError as error:
+                raise UnsolvableError(str(error), self.report(converged=False)) from None
             except LinearSolveError as error:
-                raise self._failure(snes, Reason.DIVERGED_LINEAR_SOLVE, str(error)) from None
+                raise self._failure("DIVERGED_LINEAR_SOLVE", str(error)) from None
+            before = self.last.x
             self.last, length = self._search(step)
+            self._before = before if length == 1 else None
             self._lengths.append(length)
             self._counts.append(count)
 
-    def _has_converged(self, snes: PETSc.SNES) -> bool:
-        """Record the latest iterate, and raise if it shows that the run has failed."""
+    def _record(self, monitor: Callable[[int, float], None] | None) -> None:
         last, k = self.last, len(self._lengths)
         self._merits.append(last.merit)
         self._norms.append(last.norm)
-        self._tell_monitors(snes, k)
-        if not math.isfinite(last.norm + last.merit):
-            cause = "the local law returned NaN or infinite values, or the iterates overflowed"
-            raise self._failure(snes, Reason.DIVERGED_FUNCTION_NANORINF, cause)
-        target = self._target(snes)
-        self.tolerance = max(target, self.tolerance if k == 0 else 0.0)
-        if self._options.tol is None:
-            reached = last.norm <= self.tolerance
-        else:
-            reached = math.sqrt(2 * last.merit) <= self._options.tol
-        if reached:
-            snes.setConvergedReason(Reason.CONVERGED_FNORM_RELATIVE)
-        elif last.noise > self._scale + self._noise_limit:
-            cause = "the iterates grew without bound, as they do when the Jacobian is singular"
-            raise self._failure(snes, Reason.DIVERGED_DTOL, cause)
-        elif k >= snes.max_it:
-            cause = f"the residual is still {last.norm / self._scale:.1e} of the load step"
-            raise self._failure(snes, Reason.DIVERGED_MAX_IT, cause)
-        return reached
-
-    def _tell_monitors(self, snes: PETSc.SNES, k: int) -> None:
-        last = self.last
-        snes.setIterationNumber(k)
-        snes.setFunctionNorm(last.norm if math.isfinite(last.norm) else 0.0)
-        snes.monitor(k, last.norm / self._scale)
+        if monitor is not None:
+            monitor(k, last.norm / self.scale)
         if self._options.monitor is not None:
             length, count = (self._lengths[-1], self._counts[-1]) if k else (0.0, 0)
-            residual, x = last.norm / self._scale, last.x
+            residual, x = last.norm / self.scale, last.x
             with shared_errors(self._comm):
                 self._options.monitor(
                     Iterate(k, last.merit, residual, length, count, x.a, x.b, x.c)
                 )
 
-    def _target(self, snes: PETSc.SNES) -> float:
+    def _has_converged(self, limits: Limits) -> bool:
+        last = self.last
+        if not math.isfinite(last.norm + last.merit):
+            return False
+        if self._options.tol is not None:
+            self.tolerance *= not self._lengths
+            return math.sqrt(2 * last.merit) <= self._options.tol
+        if self._is_idle:
+            return True
+        self.tolerance = self._target(limits)
+        if last.norm <= self.tolerance and last.defect <= max(limits.rtol, _POINTWISE):
+            return True
+        # In a slender or very stiff body, round-off in the iterate leaves a large residual. That
+        # could hide a small load which moves the body far, but the next step would find it.
+        return (
+            last.norm <= max(last.noise, self.tolerance)
+            and self._before is not None
+            and last.is_near(self._before, _SETTLED)
+        )
+
+    def _refuse_hopeless(self, limits: Limits) -> None:
+        last = self.last
+        if not math.isfinite(last.norm + last.merit):
+            cause = "the local law returned NaN or infinite values, or the iterates overflowed"
+            raise self._failure("DIVERGED_FUNCTION_NANORINF", cause)
+        is_astray = self._bound < math.inf and global_max(self._comm, last.x.b)[0] > self._bound
+        self._astray = (self._astray + 1) * is_astray
+        if last.noise > self.scale + self._trusted or self._astray > _MOST_ASTRAY:
+            cause = "the iterates grew without bound, as they do when the Jacobian is singular"
+            raise self._failure("DIVERGED_DTOL", cause)
+        if len(self._lengths) >= limits.iterations:
+            cause = f"the residual is still {last.norm / self.scale:.1e} of the load step"
+            raise self._failure("DIVERGED_MAX_IT", cause)
+
+    def _target(self, limits: Limits) -> float:
         """The unit-free residual at which to stop."""
         if self._options.tol is not None:
             return 0.0
-        relative = max(snes.rtol, snes.atol) * self._scale
-        return max(relative, min(self.last.noise, self._noise_limit))
+        return max(limits.rtol * self.scale, min(self.last.noise, self._trusted))
 
     def _forcing(self, enough: float) -> float:
         """How well to solve the next linear system: a little better than it models F.
@@ -154,13 +182,13 @@ class Loop:
         bound = max(self._norms[1:][-_MEMORY:]) * (0.95 + 20 / len(self._lengths) ** 2)
         trial, length = full, 1.0
         for _ in range(_HALVINGS):
-            if trial.norm <= bound:
+            if trial.norm <= max(bound, full.noise * (full.noise < self.scale)):
                 return trial, length
             length /= 2
             trial = self._F(self.last.x.moved(step, length))
         return full, 1.0  # Not a direction of descent, so there is nothing to gain by cutting it.
 
-    def _failure(self, snes: PETSc.SNES, reason: int, cause: str) -> ConvergenceError:
-        snes.setConvergedReason(reason)
+    def _failure(self, reason: str, cause: str) -> ConvergenceError:
+        self.reason = reason
         message = f"Newton's method failed after {len(self._lengths)} iterations: {cause}."
         return ConvergenceError(message, self.report(converged=False))

@@ -43,7 +43,8 @@ class NewtonOptions:
         rho: The paper's projection parameter, a modulus. By default it is 0.1 (2 mu + H) at each
             point, or a tenth of that for the exact Jacobian.
         line_search: Shorten the steps that would let the residual grow out of bounds.
-        rtol: Stop when the unit-free residual has fallen by this factor, or to round-off.
+        rtol: Stop when the unit-free residual has fallen by this factor, or to round-off,
+            and the yield condition holds as well at every point (to 1e-8 at best).
         tol: Stop when the Euclidean |F| <= tol instead, as Algorithm 1 does.
         max_iterations: Give up after so many steps.
         condense: Eliminate b and c locally. Otherwise each step solves with the whole of H.
@@ -113,3 +114,9 @@ class ConvergenceError(RuntimeError):
 
 class UnsolvableError(ConvergenceError, ValueError):
     """A solve failed because of its input, so that a smaller step would not help."""
+
+
+def checked_options(newton: NewtonOptions | None) -> NewtonOptions:
+    if not isinstance(newton, NewtonOptions | None):
+        raise TypeError(f"newton must be a NewtonOptions, not a {type(newton).__name__}.")
+    return newton or NewtonOptions()

@@ -2,13 +2,11 @@
 
 from dataclasses import dataclass
 
-from mpi4py import MPI
-
 import numpy as np
 
 from .._runtime.arrays import Array, row_dots, row_norms
-from .._runtime.parallel import global_sum, shared_errors
-from .system import Blocks, Law, Load, Unknowns
+from .._runtime.parallel import global_max, global_sum, shared_errors
+from .system import Blocks, Law, Load, Response, Unknowns
 
 ROUND_OFF = 4 * float(np.finfo(float).eps)
 
@@ -22,18 +20,25 @@ class Evaluation:
         norm: The unit-free norm of F.
         law_norm: The share of S in it.
         noise: The norm that round-off in x alone would cause.
+        defect: The largest relative change in some c_i that it would take to cancel S_i.
     """
 
+    blocks: Blocks
     x: Unknowns
     r1: Array
     r2: Array
-    S: Array
-    X: Array
-    Y: Array
+    law: Response
     merit: float
     norm: float
     law_norm: float
     noise: float
+    defect: float
+
+    def is_near(self, other: Unknowns, rtol: float) -> bool:
+        """Whether x differs by no more than this share from another point. Collective."""
+        squares = [_squared_size(self.blocks, x) for x in (self.x.moved(other, -1.0), self.x)]
+        distance, size = global_sum(self.blocks.comm, squares)
+        return bool(distance <= rtol**2 * size)
 
 
 def evaluate(blocks: Blocks, load: Load, law: Law, x: Unknowns) -> Evaluation:
@@ -46,45 +51,34 @@ def evaluate(blocks: Blocks, load: Load, law: Law, x: Unknowns) -> Evaluation:
     r1, r2 = blocks.times_E(x.a, x.b)
     r1 += load.l
     r2 += blocks.D[:, None] * x.c + load.m
-    S, X, Y = call_law(blocks.comm, law, x.b, x.c)
+    with shared_errors(blocks.comm):
+        response = law(x.b, x.c)
 
-    modulus = blocks.C_diagonal / blocks.D
-    c_weight = blocks.D / modulus
-    flat = (len(S), S.shape[1] ** 2)
-    slope = row_norms(Y.reshape(flat)) + row_norms(X.reshape(flat)) / modulus
+    modulus, active = blocks.C_diagonal / blocks.D, response.active
+    L = x.b.shape[1]
+    X, Y = (block.reshape(len(active), L * L) for block in (response.X, response.Y))
+    slope = L**0.5 * response.idle / modulus
+    slope[active] = row_norms(Y) + row_norms(X) / modulus[active]
     slope[slope == 0] = 1.0
-    r2_squared, S_squared = row_dots(r2, r2), row_dots(S, S)
+    r2_squared, S_squared = row_dots(r2, r2), row_dots(response.S, response.S)
+    misses = S_squared / slope**2
     merit, linear, nonlinear, size = global_sum(
         blocks.comm,
         [
             r1 @ r1 + r2_squared.sum() + S_squared.sum(),
             r1 @ (r1 / blocks.A_diagonal) + r2_squared @ (1 / blocks.C_diagonal),
-            S_squared @ (c_weight / slope**2),
-            x.a @ (blocks.A_diagonal * x.a)
-            + row_dots(x.b, x.b) @ blocks.C_diagonal
-            + row_dots(x.c, x.c) @ c_weight,
+            misses @ (blocks.D / modulus),
+            _squared_size(blocks, x),
         ],
     ).tolist()
-    norm = (linear + nonlinear) ** 0.5
-    return Evaluation(x, r1, r2, S, X, Y, merit / 2, norm, nonlinear**0.5, ROUND_OFF * size**0.5)
+    defect = 0.0
+    if response.size is not None:
+        defect = global_max(blocks.comm, misses / response.size**2)[0] ** 0.5
+    norms = (linear + nonlinear) ** 0.5, nonlinear**0.5, ROUND_OFF * size**0.5
+    return Evaluation(blocks, x, r1, r2, response, merit / 2, *norms, defect)
 
 
-def call_law(comm: MPI.Intracomm, law: Law, b: Array, c: Array) -> tuple[Array, Array, Array]:
-    """Call a law, and make sure of the shapes that it returns."""
-    shapes = (b.shape, (*b.shape, b.shape[1]), (*b.shape, b.shape[1]))
-    with shared_errors(comm):
-        # A rank without points spares the law the case of empty arrays.
-        values = law(_read_only(b), _read_only(c)) if len(b) else tuple(map(np.zeros, shapes))
-        if not (isinstance(values, tuple | list) and len(values) == 3):
-            raise TypeError("The law must return the three arrays S, X and Y.")
-        S, X, Y = (np.asarray(value, dtype=float) for value in values)
-        for name, value, shape in zip("SXY", (S, X, Y), shapes, strict=True):
-            if value.shape != shape:
-                raise ValueError(f"The law returned {name} of shape {value.shape}, not {shape}.")
-    return S, X, Y
-
-
-def _read_only(array: Array) -> Array:
-    view = array.view()
-    view.flags.writeable = False
-    return view
+def _squared_size(blocks: Blocks, x: Unknowns) -> float:
+    """This rank's share of the energy that the diagonals give to x."""
+    size = x.a @ (blocks.A_diagonal * x.a) + row_dots(x.b, x.b) @ blocks.C_diagonal
+    return size + row_dots(x.c, x.c) @ (blocks.D**2 / blocks.C_diagonal)

@@ -7,6 +7,7 @@ The paper has m = 0. A later load step or an initial strain makes it nonzero.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Protocol
 
 from mpi4py import MPI
@@ -14,11 +15,8 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from .._linalg.options import Options
-from .._runtime.arrays import Array
-
-Law = Callable[[Array, Array], tuple[Array, Array, Array]]
-"""Maps b and c, shape (points, L), to S of that shape and X and Y, shape (points, L, L)."""
+from .._linalg.options import Options, Symmetry
+from .._runtime.arrays import Array, Indices
 
 CondensedSolver = Callable[[Sequence[Array], Array, float], tuple[Array, int]]
 """Maps the blocks of G, a right-hand side and a tolerance to (A - B G B^T)^-1 rhs and its cost."""
@@ -47,6 +45,38 @@ class Unknowns:
 
 
 @dataclass(frozen=True)
+class Response:
+    """S, X and Y of a local law. Most points are often *idle*, with X = -idle I and Y = 0.
+
+    Attributes:
+        S: Shape (points, L).
+        idle: Positive, shape (points,).
+        active: The other points.
+        X: dS/db at those, shape (active points, L, L).
+        Y: dS/dc, likewise.
+        size: If given, the c to which S is compared point by point, shape (points,).
+    """
+
+    S: Array
+    idle: Array
+    active: Indices
+    X: Array
+    Y: Array
+    size: Array | None = None
+
+    def dense(self) -> tuple[Array, Array, Array]:
+        """S, X and Y at all points."""
+        X = np.multiply.outer(-self.idle, np.eye(self.S.shape[1]))
+        Y = np.zeros(X.shape)
+        X[self.active], Y[self.active] = self.X, self.Y
+        return self.S, X, Y
+
+
+Law = Callable[[Array, Array], Response]
+"""Takes b and c, shape (points, L). It must not communicate."""
+
+
+@dataclass(frozen=True)
 class Load:
     """The constant terms of F.
 
@@ -55,12 +85,14 @@ class Load:
         m: Shape (points, L).
         origin: The default start. F there is the size that `rtol` refers to.
         negligible: A unit-free residual below which the origin counts as the solution.
+        bound: A size of b that no solution has.
     """
 
     l: Array
     m: Array
     origin: Unknowns
     negligible: float = 0.0
+    bound: float = np.inf
 
 
 class Blocks(Protocol):
@@ -69,13 +101,15 @@ class Blocks(Protocol):
     Attributes:
         D: The D_i, shape (points,).
         A_diagonal: Shape (unknowns,).
-        C_diagonal: The mean of the diagonal of C at each point, shape (points,).
+        C_diagonal: A mean of the diagonal of C at each point, shape (points,).
+        cache: The folder for compiled code.
     """
 
     comm: MPI.Intracomm
     D: Array
     A_diagonal: Array
     C_diagonal: Array
+    cache: Path
 
     @property
     def C_blocks(self) -> Sequence[Array] | None:
@@ -96,5 +130,5 @@ class Blocks(Protocol):
     def matrices(self) -> tuple[PETSc.Mat, PETSc.Mat, PETSc.Mat]:
         """A, B and C as sparse matrices."""
 
-    def condensed_solver(self, options: Options, symmetric: bool) -> CondensedSolver:
-        """Something to solve with A - B G B^T. If `symmetric`, G is known to be."""
+    def condensed_solver(self, options: Options, symmetry: Symmetry) -> CondensedSolver:
+        """Something to solve with A - B G B^T."""

@@ -7,7 +7,8 @@ from .._linalg.assembled import AssembledSolver
 from .._linalg.options import Options
 from .._linalg.petsc import as_vec, block_diagonal
 from .._runtime.arrays import Array
-from .residual import Evaluation, call_law, evaluate
+from .._runtime.parallel import shared_errors
+from .residual import Evaluation, evaluate
 from .system import Blocks, Law, Load, Unknowns
 
 
@@ -34,8 +35,8 @@ class CoupledStep:
         self._jacobian, self._solver = _Jacobian(blocks), AssembledSolver(blocks.comm, options)
 
     def __call__(self, F: Evaluation, rtol: float, enough: float) -> tuple[Unknowns, int]:
-        rhs = -Unknowns(F.r1, F.r2, F.S).flat()
-        step, count = self._solver.solve(self._jacobian(F.X, F.Y), rhs, rtol)
+        rhs = -Unknowns(F.r1, F.r2, F.law.S).flat()
+        step, count = self._solver.solve(self._jacobian(*F.law.dense()[1:]), rhs, rtol)
         return F.x.filled_with(step), count
 
 
@@ -67,7 +68,7 @@ class WholeSystem:
     def residual(self, snes: PETSc.SNES, x: PETSc.Vec, F: PETSc.Vec) -> None:
         """Put F(x) into F."""
         value = evaluate(self._blocks, self._load, self._law, Unknowns(*self.split(x)))
-        F.array[:] = Unknowns(value.r1, value.r2, value.S).flat()
+        F.array[:] = Unknowns(value.r1, value.r2, value.law.S).flat()
 
     def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, H: PETSc.Mat, P: PETSc.Mat) -> None:
         """Put an element of the Clarke subdifferential of F at x into P, which is H by default."""
@@ -75,5 +76,6 @@ class WholeSystem:
         H.assemble()
 
     def _jacobian_at(self, x: PETSc.Vec) -> PETSc.Mat:
-        _, X, Y = call_law(self._blocks.comm, self._law, *self.split(x)[1:])
+        with shared_errors(self._blocks.comm):
+            _, X, Y = self._law(*self.split(x)[1:]).dense()
         return self._assemble(X, Y)

@@ -9,12 +9,11 @@ superlinearly near a root at which the blocks X_i = dS_i/db_i and Y_i = dS_i/dc_
 eigencomplementary.
 """
 
-from .._semismooth.diagnosis import Diagnosis
-from .._semismooth.eigencomplementary import is_eigencomplementary
-from .._semismooth.matrices import System
 from .._semismooth.options import ConvergenceError, Iterate, NewtonOptions, Report
-from .._semismooth.solver import Solution, Solver
 from .._semismooth.whole import WholeSystem
+from ._diagnosis import Diagnosis
+from ._eigencomplementary import is_eigencomplementary
+from ._solver import Solution, Solver, System
 
 __all__ = [
     "ConvergenceError",

@@ -1,4 +1,4 @@
-"""A system given by its matrices."""
+"""The blocks of a system that is given by its matrices."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,67 +10,12 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from .._linalg.assembled import AssembledSolver
-from .._linalg.options import Options
+from .._linalg.options import Options, Symmetry
 from .._linalg.petsc import as_mat, block_diagonal, product
 from .._runtime.arrays import Array, is_integer
+from .._runtime.jit import cache_folder
 from .._runtime.parallel import anywhere, lasting_comm, shared_errors
-from .options import UnsolvableError
-from .system import Blocks, CondensedSolver, Load, Unknowns
-
-
-class System:
-    """The affine equations A a + B b + l = 0 and B^T a + C b + D c = 0.
-
-    All arguments are PETSc objects, distributed so that a point's L unknowns are on one rank. In
-    serial they may be SciPy or NumPy ones. The matrices are copied; `l` is read at each solve.
-
-    Args:
-        A: Symmetric positive definite, n x n.
-        B: n x LN, such that [[A, B], [B^T, C]] is positive definite.
-        C: Symmetric positive definite, LN x LN.
-        D: A positive diagonal matrix with one value for each point, or the vector of its diagonal.
-        l: Of length n. Note the sign: for a force f, it is -f.
-        block_size: L, the number of unknowns in b and in c at each of the N points.
-    """
-
-    _is_symmetric = False
-    _roughest = 3e-3  # The relative residual of the roughest linear solve.
-
-    def __init__(self, A: Any, B: Any, C: Any, D: Any, l: Any, *, block_size: int) -> None:
-        blocks = MatrixBlocks(A, B, C, D, block_size)
-        self._blocks: Blocks = blocks
-        self._l, self._shape = l, (len(blocks.D), block_size)
-        self._load()
-
-    def _load(self) -> Load:
-        size = len(self._blocks.A_diagonal)
-        with shared_errors(self._blocks.comm):
-            l = _entries("l", self._l)
-            if l.shape != (size,):
-                raise ValueError(f"l has shape {l.shape}, but A has {size} rows on this rank.")
-            if not np.isfinite(l).all():
-                raise UnsolvableError("l has entries that are NaN or infinite.")
-        zero = np.zeros(self._shape)
-        return Load(l, zero, Unknowns(np.zeros(size), zero, zero))
-
-
-class BlockSystem(System):
-    """A system whose blocks need not be assembled, and whose `load` its owner replaces.
-
-    Args:
-        blocks: A, B, C and D.
-        load: The constant terms.
-        is_symmetric: Whether the law will make the condensed matrix symmetric and definite.
-        stiffness: The least share of A that the condensed matrix keeps. The softer it can get, the
-            further a rough linear solve throws Newton's method off its course.
-    """
-
-    def __init__(self, blocks: Blocks, load: Load, is_symmetric: bool, stiffness: float) -> None:
-        self._blocks, self.load, self._is_symmetric = blocks, load, is_symmetric
-        self._roughest = min(max(stiffness / 2, System._roughest), 0.1)
-
-    def _load(self) -> Load:
-        return self.load
+from .._semismooth.system import CondensedSolver
 
 
 class MatrixBlocks:
@@ -81,7 +26,7 @@ class MatrixBlocks:
             raise ValueError(f"block_size must be a positive integer, not {block_size!r}.")
         given = [M.getComm().tompi4py() for M in (A, B, C, D) if isinstance(M, PETSc.Object)]
         self.comm = comm = lasting_comm(max(given, key=lambda c: c.size, default=MPI.COMM_SELF))
-        self._L = block_size
+        self._L, self.cache = block_size, cache_folder()
         with shared_errors(comm):
             rows = {name: _rows(name, M, comm) for name, M in zip("ABC", (A, B, C), strict=True)}
         n, LN = rows["A"].shape[0], rows["C"].shape[0]
@@ -125,8 +70,8 @@ class MatrixBlocks:
     def matrices(self) -> tuple[PETSc.Mat, PETSc.Mat, PETSc.Mat]:
         return self._A, self._B, self._C
 
-    def condensed_solver(self, options: Options, symmetric: bool) -> CondensedSolver:
-        solver = AssembledSolver(self.comm, options, symmetric)
+    def condensed_solver(self, options: Options, symmetry: Symmetry) -> CondensedSolver:
+        solver = AssembledSolver(self.comm, options, symmetry)
         A, B, Bt = self._A, self._B, self._B.transpose(PETSc.Mat())
 
         def solve(G: Sequence[Array], rhs: Array, rtol: float) -> tuple[Array, int]:
@@ -156,7 +101,7 @@ def _rows(name: str, matrix: Any, comm: MPI.Intracomm) -> sp.csr_array:
     return rows
 
 
-def _entries(name: str, vector: Any) -> Array:
+def local_entries(name: str, vector: Any) -> Array:
     """This rank's entries of a vector."""
     try:
         return np.array(vector.array_r if isinstance(vector, PETSc.Vec) else vector, dtype=float)
@@ -167,14 +112,14 @@ def _entries(name: str, vector: Any) -> Array:
 def _point_weights(D: Any, comm: MPI.Intracomm, size: int, start: int, L: int) -> Array:
     """The D_i of a diagonal matrix, or of the vector of its diagonal."""
     is_matrix = isinstance(D, PETSc.Mat) or sp.issparse(D)
-    if is_matrix or _entries("D", D).ndim == 2:
+    if is_matrix or local_entries("D", D).ndim == 2:
         entries = _rows("D", D, comm).tocoo()
         on_diagonal = entries.col == entries.row + start
         if entries.data[~on_diagonal].any():
             raise ValueError("D must be a positive diagonal, but has entries off the diagonal.")
         diagonal = entries.sum(axis=1)
     else:
-        diagonal = _entries("D", D)
+        diagonal = local_entries("D", D)
     if diagonal.shape != (size,):
         raise ValueError(f"The diagonal of D has shape {diagonal.shape}, but C has {size} rows.")
     if not ((diagonal > 0) & np.isfinite(diagonal)).all():

@@ -1,11 +1,15 @@
 """Kinematic models: which strains there are, and which of them can be plastic."""
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._runtime.arrays import Array
+
+RADIUS_PER_STRESS = math.sqrt(2 / 3)
+"""Turns a uniaxial stress into a Frobenius radius, and a Frobenius strain into a uniaxial one."""
 
 
 def _unit(dim: int, i: int, j: int) -> Array:
@@ -24,6 +28,7 @@ class Model:
         dim: Size of the stress and strain tensors.
         is_plane_stress: Whether eps_zz is free, so that sigma_zz = 0.
         is_axisymmetric: Whether the axes are (r, z, theta).
+        changes_volume: Whether the plastic strain has a trace.
     """
 
     name: str
@@ -31,6 +36,7 @@ class Model:
     dim: int
     is_plane_stress: bool = False
     is_axisymmetric: bool = False
+    changes_volume: bool = False
 
     @functools.cached_property
     def strains(self) -> Array:
@@ -44,16 +50,32 @@ class Model:
 
     @functools.cached_property
     def deviators(self) -> Array:
-        """The paper's orthonormal basis Phi_k of the plastic strains, shape (L, dim, dim)."""
+        """The paper's orthonormal basis Phi_k of the deviators, shape (k, dim, dim)."""
         normal = [np.diag([1.0, -1.0, 0.0][: self.dim]) / np.sqrt(2)]
         if self.dim == 3:
             normal.append(np.diag([1.0, 1.0, -2.0]) / np.sqrt(6))
         return np.array([*normal, *self.strains[self.dim :]])
 
     @functools.cached_property
+    def plastic_strains(self) -> Array:
+        """The deviators, and then the identity if it is plastic too, shape (L, dim, dim)."""
+        identity = np.eye(self.dim)[None] / math.sqrt(self.dim)
+        return np.concatenate([self.deviators, identity[: int(self.changes_volume)]])
+
+    @functools.cached_property
+    def embedding(self) -> Array:
+        """Takes the coefficients of a stress to Mandel's notation in 3D, shape (6, L).
+
+        A 2 x 2 stress keeps its deviator and its trace.
+        """
+        tensors = np.pad(self.plastic_strains, [(0, 0), (0, 3 - self.dim), (0, 3 - self.dim)])
+        tensors[len(self.deviators) :] = np.eye(3) * math.sqrt(self.dim) / 3
+        return np.einsum("mij,kij->mk", MANDEL, tensors)
+
+    @functools.cached_property
     def Phi(self) -> Array:
-        """The Phi_k as columns of strain coefficients, shape (s, L)."""
-        return np.einsum("sij,kij->sk", self.strains, self.deviators)
+        """The plastic strains as columns of strain coefficients, shape (s, L)."""
+        return np.einsum("sij,kij->sk", self.strains, self.plastic_strains)
 
     @functools.cached_property
     def identity(self) -> Array:
@@ -75,7 +97,7 @@ class Model:
     @property
     def block_size(self) -> int:
         """The paper's L."""
-        return len(self.deviators)
+        return len(self.plastic_strains)
 
 
 _MODELS = [
@@ -85,6 +107,9 @@ _MODELS = [
     Model("axisymmetric", 2, 3, is_axisymmetric=True),
     Model("3d", 3, 3),
 ]
+MANDEL = _MODELS[-1].strains
+"""The basis of Mandel's notation: xx, yy, zz, xy, xz and yz, each of norm 1."""
+MANDEL_IDENTITY = _MODELS[-1].identity
 
 
 def select_model(name: str | None, gdim: int) -> Model:

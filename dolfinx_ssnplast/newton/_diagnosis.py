@@ -7,10 +7,9 @@ from mpi4py import MPI
 import numpy as np
 
 from .._runtime.arrays import Array, Indices, joined, row_norms
-from .._runtime.parallel import first_index
-from .eigencomplementary import eigencomplementary_pairs
-from .residual import call_law
-from .system import Blocks, Law
+from .._runtime.parallel import first_index, shared_errors
+from .._semismooth.system import Blocks, Law
+from ._eigencomplementary import eigencomplementary_pairs
 
 _PAIR_TOLERANCE = 1e-6
 """The blocks have their symmetry only at the root, which is known to a few digits more."""
@@ -55,7 +54,12 @@ class Diagnosis:
 
 def diagnose(blocks: Blocks, law: Law, b: Array, c: Array) -> Diagnosis:
     comm = blocks.comm
-    S, X, Y = call_law(comm, law, b, c)
+
+    def call(b: Array, c: Array) -> tuple[Array, Array, Array]:
+        with shared_errors(comm):
+            return law(b, c).dense()
+
+    S, X, Y = call(b, c)
     # Dividing by a modulus gives X the units of Y, so that a block of round-off counts as zero.
     modulus = blocks.C_diagonal / blocks.D
     jacobian = np.concatenate([X / modulus[:, None, None], Y], axis=2)
@@ -73,7 +77,7 @@ def diagnose(blocks: Blocks, law: Law, b: Array, c: Array) -> Diagnosis:
         slopes = []
         for step in (h[:, None], -h[:, None]):
             moved_b, moved_c = np.split(point + step * direction, 2, axis=1)
-            slopes.append((call_law(comm, law, moved_b / modulus[:, None], moved_c)[0] - S) / step)
+            slopes.append((call(moved_b / modulus[:, None], moved_c)[0] - S) / step)
         # At a kink, anything between the two one-sided slopes is a generalized derivative.
         nearest = np.clip(jacobian[:, :, k], np.minimum(*slopes), np.maximum(*slopes))
         error = np.maximum(error, np.abs(jacobian[:, :, k] - nearest).max(axis=1) / size)

@@ -1,0 +1,178 @@
+"""What the rest of the package knows of a material's inelastic behaviour."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._runtime.arrays import Array, Indices
+from .._semismooth.system import Response
+from .models import Model
+from .part import Part
+
+
+@dataclass(frozen=True)
+class History:
+    """What points remember besides their plastic strain's effect on the linear equations.
+
+    Attributes:
+        plastic: p, shape (points, L).
+        accumulated: The equivalent plastic strain, shape (points,).
+        variables: The declared state, each of shape (points, its size).
+    """
+
+    plastic: Array
+    accumulated: Array
+    variables: Mapping[str, Array]
+
+    @classmethod
+    def at_rest(cls, count: int, L: int, sizes: Mapping[str, int]) -> "History":
+        variables = {name: np.zeros((count, size)) for name, size in sizes.items()}
+        return cls(np.zeros((count, L)), np.zeros(count), variables)
+
+    def __getitem__(self, index: Indices | slice) -> "History":
+        variables = {name: values[index] for name, values in self.variables.items()}
+        return History(self.plastic[index], self.accumulated[index], variables)
+
+
+@dataclass(frozen=True)
+class Advance:
+    """What a step does to points.
+
+    Attributes:
+        increment: Of the accumulated plastic strain, shape (points,).
+        dissipation: By volume, shape (points,).
+        variables: The declared state after it, where that has changed.
+    """
+
+    increment: Array
+    dissipation: Array
+    variables: Mapping[str, Array] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reply(Response):
+    """A response that can say what becomes of the points, should its b and c be the solution."""
+
+    advance: Callable[[], Advance]
+
+
+@dataclass(frozen=True)
+class Setting:
+    """How a step is to be linearized.
+
+    Attributes:
+        dt: Its duration, if the behaviour `needs_time`.
+        rho: The paper's projection parameter, shape (points,).
+        is_exact: Whether X and Y must be the derivatives of S away from its roots too.
+    """
+
+    dt: float
+    rho: Array
+    is_exact: bool
+
+
+class Increment(ABC):
+    """The local law of one step: b is the increment of p, and c is the stress less H p."""
+
+    @abstractmethod
+    def __call__(self, b: Array, c: Array) -> Reply: ...
+
+    @abstractmethod
+    def misfit(self, b: Array, c: Array) -> tuple[Array, Array]:
+        """For error estimates: c - c*, and by how much the work c* . b falls short of the law's."""
+
+    def start(self, c: Array) -> Array:
+        """The c to start from, given that of the last step."""
+        return c
+
+
+class Points(ABC):
+    """A behaviour at some points in a kinematic model, for as long as its parameters stay."""
+
+    @abstractmethod
+    def increment(self, history: History, setting: Setting) -> Increment: ...
+
+    def back_stress(self, history: History) -> Array | None:
+        """What is added to H p, shape (points, L)."""
+        return None
+
+    def prestrained(self, plastic_strain: Array) -> Mapping[str, Array]:
+        """The declared state of a body that starts with this plastic strain."""
+        return {}
+
+    def stored_energy(self, accumulated: Array) -> Array:
+        """What one step from rest adds to 1/2 a(w, w) and the dissipation, or NaN if unknown."""
+        return np.zeros(len(accumulated))
+
+    def may_saturate(self) -> bool:
+        """Whether the stress can be bounded at some point, H aside."""
+        return False
+
+
+class Behaviour(Part, ABC):
+    """Declares a law's state and its needs."""
+
+    @abstractmethod
+    def at(self, model: Model) -> Points:
+        """The law of a sampled part."""
+
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """Tells laws apart whose states mean different things."""
+
+    @property
+    def state(self) -> Mapping[str, int]:
+        """The names and sizes of its variables, which are zero at rest."""
+        return {}
+
+    @property
+    def changes_volume(self) -> bool:
+        return False
+
+    @property
+    def needs_time(self) -> bool:
+        """Whether a step is undefined without its duration."""
+        return False
+
+    @property
+    def takes_time(self) -> bool:
+        """Whether the duration of a step can matter."""
+        return self.needs_time
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether its tangent is."""
+        return True
+
+
+@dataclass(frozen=True, eq=False)
+class Elastic(Behaviour, Points):
+    """No plastic strain at all."""
+
+    @property
+    def description(self) -> str:
+        return "elastic"
+
+    def at(self, model: Model) -> Points:
+        return self
+
+    def increment(self, history: History, setting: Setting) -> Increment:
+        return NoFlow(setting.rho)
+
+
+@dataclass(frozen=True)
+class NoFlow(Increment):
+    """S = -rho b."""
+
+    rho: Array
+
+    def __call__(self, b: Array, c: Array) -> Reply:
+        none, zeros = np.empty((0, b.shape[1], b.shape[1])), np.zeros(len(b))
+        S, active = -self.rho[:, None] * b, np.empty(0, dtype=int)
+        return Reply(S, self.rho, active, none, none, advance=lambda: Advance(zeros, zeros))
+
+    def misfit(self, b: Array, c: Array) -> tuple[Array, Array]:
+        return -self.rho[:, None] * b, np.zeros(len(b))

@@ -1,0 +1,163 @@
+"""The local law of all points on a rank, which may belong to several materials."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._linalg.options import Symmetry
+from .._runtime.arrays import Array, Indices, joined
+from .._semismooth.options import NewtonOptions
+from .behaviour import Advance, Behaviour, History, Increment, Points, Reply, Setting
+from .models import Model
+
+_Region = Indices | slice
+
+
+def relative_rho(newton: NewtonOptions) -> float:
+    """The rho / (2 mu + H) that suits the choice of X and Y."""
+    return 0.01 if newton.jacobian == "exact" else 0.1
+
+
+def symmetry_of(behaviours: Iterable[Behaviour], newton: NewtonOptions) -> Symmetry:
+    """What these make of the condensed matrix."""
+    if newton.jacobian == "exact":
+        return Symmetry.NONE
+    return Symmetry.FULL if all(b.is_symmetric for b in behaviours) else Symmetry.NEAR
+
+
+def declared_state(behaviours: Iterable[Behaviour]) -> dict[str, int]:
+    """The variables that these need between them."""
+    sizes: dict[str, int] = {}
+    for behaviour in behaviours:
+        sizes |= {name: max(size, sizes.get(name, 0)) for name, size in behaviour.state.items()}
+    return sizes
+
+
+@dataclass(frozen=True)
+class _Member:
+    """A law for some points, and for their first `size` plastic strains. Any others stay zero."""
+
+    at: _Region
+    size: int
+    points: Points
+
+    def history(self, history: History) -> History:
+        own = history[self.at]
+        return replace(own, plastic=own.plastic[:, : self.size])
+
+
+class Law:
+    """Sampled behaviours, each with its points.
+
+    Args:
+        model: The kinematic model.
+        regions: Pairs of points and the behaviour at those. A slice stands for all points.
+    """
+
+    def __init__(self, model: Model, regions: Sequence[tuple[_Region, Behaviour]]) -> None:
+        sizes = len(model.deviators), model.block_size
+        self._members = [
+            _Member(at, sizes[behaviour.changes_volume], behaviour.at(model))
+            for at, behaviour in regions
+        ]
+
+    def increment(self, history: History, setting: Setting) -> Increment:
+        steps = [
+            m.points.increment(m.history(history), replace(setting, rho=setting.rho[m.at]))
+            for m in self._members
+        ]
+        if [member.size for member in self._members] == [history.plastic.shape[1]]:
+            return steps[0]
+        return _Patchwork(list(zip(self._members, steps, strict=True)), history, setting.rho)
+
+    def back_stress(self, history: History) -> Array:
+        """What is added to H p, shape (points, L)."""
+        total = np.zeros(history.plastic.shape)
+        for member in self._members:
+            if (own := member.points.back_stress(member.history(history))) is not None:
+                total[member.at, : member.size] = own
+        return total
+
+    def prestrained(self, history: History) -> History:
+        """With the variables that go with its plastic strain."""
+        changes = []
+        for member in self._members:
+            own = member.history(history)
+            if history.plastic[member.at, member.size :].any():
+                raise ValueError("plastic_strain must have no trace in this material.")
+            if own.plastic.any() or own.accumulated.any():
+                changes.append((member.at, member.points.prestrained(own.plastic)))
+        return replace(history, variables=_updated(history.variables, changes))
+
+    def stored_energy(self, accumulated: Array) -> Array:
+        energy = np.empty(accumulated.shape)
+        for member in self._members:
+            energy[member.at] = member.points.stored_energy(accumulated[member.at])
+        return energy
+
+    def may_saturate(self) -> bool:
+        return any(member.points.may_saturate() for member in self._members)
+
+
+def advanced(history: History, b: Array, advance: Advance) -> History:
+    """The history after a step."""
+    variables = _updated(history.variables, [(slice(None), advance.variables)])
+    return History(history.plastic + b, history.accumulated + advance.increment, variables)
+
+
+def _updated(
+    variables: Mapping[str, Array], changes: Iterable[tuple[_Region, Mapping[str, Array]]]
+) -> dict[str, Array]:
+    result = {name: values.copy() for name, values in variables.items()}
+    for at, changed in changes:
+        for name, values in changed.items():
+            result[name][at, : values.shape[1]] = values
+    return result
+
+
+@dataclass(frozen=True)
+class _Patchwork(Increment):
+    steps: Sequence[tuple[_Member, Increment]]
+    history: History
+    rho: Array
+
+    def start(self, c: Array) -> Array:
+        c = c.copy()
+        for member, step in self.steps:
+            c[member.at, : member.size] = step.start(c[member.at, : member.size])
+        return c
+
+    def misfit(self, b: Array, c: Array) -> tuple[Array, Array]:
+        miss, gap = np.zeros(b.shape), np.empty(len(b))
+        for member, step in self.steps:
+            own = np.s_[member.at, : member.size]
+            miss[own], gap[member.at] = step.misfit(b[own], c[own])
+        return miss, gap
+
+    def __call__(self, b: Array, c: Array) -> Reply:
+        (count, L), replies = b.shape, []
+        S, idle, size = np.empty(b.shape), np.empty(count), np.full(count, np.inf)
+        active, X, Y = [], [], []
+        for member, step in self.steps:
+            at, k = member.at, member.size
+            reply = step(b[at, :k], c[at, :k])
+            replies.append(reply)
+            S[at, :k], S[at, k:], idle[at] = reply.S, -reply.idle[:, None] * b[at, k:], reply.idle
+            if reply.size is not None:
+                size[at] = reply.size
+            active.append(np.arange(count)[at][reply.active])
+            X.append(np.pad(reply.X, [(0, 0), (0, L - k), (0, L - k)]))
+            Y.append(np.pad(reply.Y, [(0, 0), (0, L - k), (0, L - k)]))
+            X[-1][:, k:, k:] = -reply.idle[reply.active, None, None]
+
+        def advance() -> Advance:
+            sums, changes = np.empty((2, count)), []
+            for (member, _), reply in zip(self.steps, replies, strict=True):
+                own = reply.advance()
+                sums[:, member.at] = own.increment, own.dissipation
+                changes.append((member.at, own.variables))
+            return Advance(sums[0], sums[1], _updated(self.history.variables, changes))
+
+        blocks = joined(X, L, L), joined(Y, L, L)
+        return Reply(S, idle, joined(active, dtype=int), *blocks, size, advance=advance)

@@ -1,0 +1,144 @@
+"""The parts of a material, and how they declare their parameters."""
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import ufl
+
+from .._runtime.arrays import Array, Indices, rows_at
+from .coefficients import Coefficient, Shapes, as_coefficient, is_symbolic, uniform_value
+
+
+@dataclass(frozen=True)
+class Range:
+    """The values that a scalar may have."""
+
+    holds: Callable[[Any], Any]
+    wording: str
+
+    def check(self, name: str, values: Array) -> None:
+        if not np.isfinite(values).all():
+            raise ValueError(f"{name} must be finite, but is NaN or infinite.")
+        if not (is_valid := self.holds(values)).all():
+            raise ValueError(f"{name} must be {self.wording}, but is {values[~is_valid][0]:g}.")
+
+
+FINITE = Range(np.isfinite, "finite")
+POSITIVE = Range(lambda x: x > 0, "positive")
+NOT_NEGATIVE = Range(lambda x: x >= 0, "zero or positive")
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    name: str
+    value: Coefficient
+    range: Range = FINITE
+
+
+def parameter(range: Range = FINITE, shapes: Shapes = ((),), **options: Any) -> Any:
+    """Declares a field of a part."""
+    return dataclasses.field(metadata={"range": range, "shapes": shapes}, **options)
+
+
+def setting(**options: Any) -> Any:
+    """Declares a field that is no coefficient: a function, say, or other parts."""
+    return dataclasses.field(metadata={"is_setting": True}, **options)
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A frozen dataclass whose fields are its parameters, by default finite scalars.
+
+    As users build it, they are coefficients. `sampled` makes a copy in which they are arrays of
+    shape (points, *their shape), or (1, *their shape) if all points share them. Methods that take
+    arrays of points are called on such a copy.
+    """
+
+    def __post_init__(self) -> None:
+        for field in _declared(type(self))[0]:
+            value, shapes = getattr(self, field.name), field.metadata.get("shapes", ((),))
+            object.__setattr__(self, field.name, as_coefficient(field.name, value, shapes))
+        # What is known by now is checked at once, and the rest when a problem evaluates it.
+        known = [p for p in parameters(self) if _is_plain(p.value)]
+        for p in known:
+            p.range.check(p.name, uniform_value(p.value))
+        if len(known) == len(list(parameters(self))):
+            sampled(self, lambda p: uniform_value(p.value)[None]).check()
+
+    @property
+    def is_live(self) -> bool:
+        """Whether it can change although none of its parameters does."""
+        return False
+
+    def check(self) -> None:
+        """Raise a `ValueError` that names the parameters if they cannot go together."""
+
+
+P = TypeVar("P", bound=Part)
+
+
+def parts(part: Part) -> Iterator[Part]:
+    """A part and all those within it, the innermost first."""
+    for field in _declared(type(part))[1]:
+        value = getattr(part, field.name)
+        for inner in value if isinstance(value, tuple) else (value,):
+            if isinstance(inner, Part):
+                yield from parts(inner)
+    yield part
+
+
+def parameters(part: Part) -> Iterator[Parameter]:
+    """The parameters of a part and of all those within it."""
+    for inner in parts(part):
+        for field in _declared(type(inner))[0]:
+            yield _parameter(inner, field)
+
+
+def sampled(part: P, sample: Callable[[Parameter], Any]) -> P:
+    """A copy of a part and of all those within it, with other values for the parameters."""
+
+    def inner(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(inner, value))
+        return sampled(value, sample) if isinstance(value, Part) else value
+
+    new, (own, settings) = copy.copy(part), _declared(type(part))
+    for field in own:
+        object.__setattr__(new, field.name, sample(_parameter(part, field)))
+    for field in settings:
+        object.__setattr__(new, field.name, inner(getattr(part, field.name)))
+    return new
+
+
+def at_points(part: P, index: Indices) -> P:
+    """A sampled part at some of its points."""
+    return sampled(part, lambda p: rows_at(p.value, index))
+
+
+def check_sampled(part: Part) -> None:
+    """Refuse a sampled part that is impossible at some point."""
+    for p in parameters(part):
+        p.range.check(p.name, p.value)
+    for inner in parts(part):
+        inner.check()
+
+
+def _is_plain(value: Coefficient) -> bool:
+    return isinstance(value, ufl.Constant) or not is_symbolic(value)
+
+
+def _parameter(part: Part, field: dataclasses.Field[Any]) -> Parameter:
+    value, range = getattr(part, field.name), field.metadata.get("range", FINITE)
+    return Parameter(field.name, value, range)
+
+
+@functools.cache
+def _declared(kind: type[Part]) -> tuple[list[dataclasses.Field[Any]], ...]:
+    """The parameters of a class, and its settings."""
+    fields = dataclasses.fields(kind)
+    return tuple([f for f in fields if f.metadata.get("is_setting", False) == s] for s in (0, 1))

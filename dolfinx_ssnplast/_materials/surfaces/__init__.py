@@ -1,0 +1,1 @@
+"""Yield surfaces. Each is one file, which needs nothing but `surface.YieldSurface`."""

@@ -1,0 +1,78 @@
+"""Associated flow on a yield surface phi(c) <= R, as a local law.
+
+With v = c + rho b, let (b*, c*) be the one pair with c* + rho b* = v that obeys the flow rule. The
+law is S = c - c*(v), up to a factor. For J = dc*/dv, its blocks are X = -rho J and Y = I - J.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._runtime.arrays import Array, Indices, shifted
+from ..behaviour import Setting
+from ..resistance import Resistance
+
+YIELD_SLACK = 1e-13
+"""A converged step leaves phi(v) = R up to round-off. Calling that elastic gives the next step an
+elastic predictor, which is the safe one on unloading."""
+
+
+@dataclass(frozen=True)
+class Flow:
+    """The law at the points that yield, scaled so that S has the units of the paper's.
+
+    Attributes:
+        at: Those points.
+        increment: Of the accumulated plastic strain, for b*.
+        best: Gives c*.
+        size: The stress to which c - c* is compared.
+    """
+
+    at: Indices
+    increment: Array
+    best: Callable[[], Array]
+    size: Array
+    S: Array
+    X: Array
+    Y: Array
+
+    @classmethod
+    def from_projection(
+        cls, at: Indices, increment: Array, c: Array, best: Array, J: Array, rho: Array, size: Array
+    ) -> "Flow":
+        """From c, c* and J."""
+        J = size[:, None, None] * J
+        S = size[:, None] * (c - best)
+        return cls(at, increment, lambda: best, size, S, -rho[:, None, None] * J, shifted(-J, size))
+
+
+class FlowRule(ABC):
+    """A yield surface at points, in the coefficients of a model's plastic strains."""
+
+    @abstractmethod
+    def equivalent_stress(self, c: Array) -> Array:
+        """phi, shape (points,)."""
+
+    @abstractmethod
+    def equivalent_strain(self, b: Array, at: Indices) -> tuple[Array, Array]:
+        """The dp of flows b at some points, such that c . b = phi(c) dp, and its gradient."""
+
+    @abstractmethod
+    def flow(self, b: Array, c: Array, resistance: Resistance, setting: Setting) -> Flow: ...
+
+
+def yielding(trial: Array, resistance: Resistance) -> Indices:
+    """The points whose equivalent trial stress lies beyond the surface."""
+    return np.flatnonzero(trial > resistance.initial * (1 + YIELD_SLACK))
+
+
+def damped(J: Array, normal: Array, lag: Array) -> Array:
+    """Make J stiffer along the unit normal by a share `lag` of what it lacks there.
+
+    This is for any surface what pulling c back into the ball is for von Mises's: it keeps a step
+    short while c is far from the point c* at which the law is linearized.
+    """
+    lack = normal - np.einsum("ijk,ik->ij", J, normal)
+    return J + np.einsum("ij,ik->ijk", lack * lag.clip(0, 1)[:, None], lack)

@@ -1,0 +1,169 @@
+"""A user's own stress update, as a local law.
+
+The stress c and the inelastic strain p + b make up the strain eps = p + b + C^-1 c, and the law is
+S = c - stress(eps). For the tangent T, its blocks are X = -T and Y = I - T C^-1.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._runtime.arrays import Array, applied, is_integer, row_dots, row_norms, rows_at, shifted
+from .._semismooth.options import ConvergenceError
+from .behaviour import Advance, Behaviour, History, Increment, Points, Reply, Setting
+from .elasticity import Young
+from .models import MANDEL, RADIUS_PER_STRESS, Model
+from .part import setting
+
+Update = Callable[[Array, dict[str, Array], float], tuple[Any, Any, Any]]
+
+_DIFFERENCE_STEP = 1e-7
+"""Relative to the largest strain."""
+
+
+class UpdateError(ConvergenceError):
+    """The user's update failed. A shorter step may spare it that."""
+
+
+@dataclass(frozen=True, eq=False)
+class UserLaw(Behaviour):
+    elasticity: Young = setting()
+    update: Update = setting()
+    sizes: Mapping[str, int] = setting()
+
+    def __post_init__(self) -> None:
+        if not callable(self.update):
+            raise TypeError("update must be a function of (strain, state, dt).")
+        if not isinstance(self.sizes, Mapping) or not all(
+            isinstance(name, str) and is_integer(size) and size > 0
+            for name, size in self.sizes.items()
+        ):
+            raise ValueError("state must be a dict from names to positive whole numbers.")
+        object.__setattr__(self, "sizes", {name: int(size) for name, size in self.sizes.items()})
+
+    def at(self, model: Model) -> Points:
+        return _UserPoints(self, model)
+
+    @property
+    def description(self) -> str:
+        return f"from_update with the state {dict(sorted(self.sizes.items()))}"
+
+    @property
+    def state(self) -> Mapping[str, int]:
+        return {f"state_{name}": size for name, size in self.sizes.items()}
+
+    @property
+    def changes_volume(self) -> bool:
+        return True
+
+    @property
+    def takes_time(self) -> bool:
+        return True
+
+    @property
+    def is_symmetric(self) -> bool:
+        return False
+
+
+class _UserPoints(Points):
+    """Attributes:
+    to_mandel: Takes strains there, and its transpose takes stresses back.
+    compliance: C^-1, shape (points, L, L).
+    """
+
+    def __init__(self, law: UserLaw, model: Model) -> None:
+        E = model.embedding
+        self.law, self.to_mandel = law, E / (E * E).sum(axis=0)
+        self.compliance = E.T @ np.linalg.inv(law.elasticity.matrices(MANDEL)) @ E
+
+    def increment(self, history: History, setting: Setting) -> Increment:
+        return _UserStep(self, history, setting)
+
+    def prestrained(self, plastic_strain: Array) -> Mapping[str, Array]:
+        raise ValueError("A material from_update has its own state, and cannot start cold-worked.")
+
+    def stored_energy(self, accumulated: Array) -> Array:
+        return np.full(len(accumulated), np.nan)
+
+    def may_saturate(self) -> bool:
+        return True
+
+
+class _UserStep(Increment):
+    def __init__(self, points: _UserPoints, history: History, setting: Setting) -> None:
+        self._points, self._history, self._setting = points, history, setting
+
+    def __call__(self, b: Array, c: Array) -> Reply:
+        compliance, E, rho = self._points.compliance, self._points.to_mandel, self._setting.rho
+        strain = self._history.plastic + b + applied(compliance, c)
+        stress, tangent, state = self._update(strain @ E.T)
+        S, size = c - stress @ E, row_norms(stress)
+        # Where the update finds no new inelastic strain, the point is elastic. That holds at the
+        # start of a step too, which so gets the elastic predictor.
+        flow = row_norms(b + applied(compliance, S))
+        is_flowing = flow > 1e-13 * row_norms(strain)
+        at = np.flatnonzero(is_flowing)
+        if not (b.any() or self._setting.is_exact):
+            T = np.broadcast_to(np.linalg.inv(rows_at(compliance, at)), (len(at), *E.shape[1:] * 2))
+        elif tangent is None:
+            T = self._differences(strain, stress)[at]
+        else:
+            T = E.T @ tangent[at] @ E
+        S[~is_flowing] = -(rho[:, None] * b)[~is_flowing]
+        Y = shifted(-T @ rows_at(compliance, at), 1.0)
+
+        def advance() -> Advance:
+            variables = dict(zip(self._points.law.state, state.values(), strict=True))
+            return Advance(RADIUS_PER_STRESS * row_norms(b[:, :-1]), row_dots(b, c), variables)
+
+        size = np.maximum(size, 0.1 * size.max() + 1e-4 * rho * np.abs(strain).max()).clip(1e-100)
+        return Reply(S, rho, at, -T, Y, size, advance=advance)
+
+    def misfit(self, b: Array, c: Array) -> tuple[Array, Array]:
+        return self(b, c).S, np.zeros(len(b))
+
+    def _differences(self, strain: Array, stress: Array) -> Array:
+        E = self._points.to_mandel
+        h = _DIFFERENCE_STEP * np.maximum(row_norms(strain), 1e-2 * np.abs(strain).max())[:, None]
+        columns = [self._update(strain @ E.T + h * unit)[0] - stress for unit in E.T]
+        return E.T @ np.stack(columns, axis=2) / h[:, :, None]
+
+    def _update(self, strain: Array) -> tuple[Array, Array | None, dict[str, Array]]:
+        law, count = self._points.law, len(strain)
+        # It gets copies, so that one which works in place spoils nothing.
+        state = {
+            name: self._history.variables[key][:, :size].copy()
+            for (name, size), key in zip(law.sizes.items(), law.state, strict=True)
+        }
+        try:
+            result = law.update(strain, state, self._setting.dt)
+        except Exception as error:
+            message = f"The material's update raised {type(error).__name__}: {error}"
+            raise UpdateError(message) from error
+        if not (isinstance(result, tuple | list) and len(result) == 3):
+            raise TypeError("The material's update must return (stress, tangent, new state).")
+        stress, tangent, state = result
+        if not isinstance(state, Mapping) or set(state) != set(law.sizes):
+            raise ValueError(
+                f"The material's update must return a state with the names {list(law.sizes)}."
+            )
+        return (
+            _checked("stress", stress, (count, 6)),
+            None if tangent is None else _checked("tangent", tangent, (count, 6, 6)),
+            {n: _checked(f"state[{n!r}]", state[n], (count, k)) for n, k in law.sizes.items()},
+        )
+
+
+def _checked(name: str, values: Any, shape: tuple[int, ...]) -> Array:
+    array = np.array(values, dtype=float)
+    if array.shape != shape:
+        raise ValueError(
+            f"The material's update returned {name} of shape {array.shape}, not {shape}."
+        )
+    if getattr(values, "dtype", None) == np.float32:
+        raise ValueError(f"The material's update returned {name} in float32. It needs float64.")
+    if not np.isfinite(array).all():
+        raise UpdateError(f"The material's update returned NaN or infinite values in {name}.")
+    return array

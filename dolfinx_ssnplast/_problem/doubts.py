@@ -1,0 +1,53 @@
+"""Warnings about a solution that has converged, but may not mean what it seems to."""
+
+from .._mechanics.body import SMALL_STRAIN, Body, Outcome
+from .._mechanics.locking import swinging_stress
+from .._runtime.messages import warn
+
+_MOST_SWING = 0.7
+"""Of the squared deviator. On Cook's membrane and the flat punch, the error there is 5 to 10 %."""
+
+
+class SmallStrainWarning(UserWarning):
+    """A strain has left the range in which a small-strain model can be trusted."""
+
+
+class LockingWarning(UserWarning):
+    """The paper's element is too stiff for this flow, and the answer is spoiled."""
+
+
+class Doubts:
+    """Voices each of them once."""
+
+    def __init__(self) -> None:
+        self._voiced: set[type[Warning]] = set()
+        self._greatest = 0.0
+
+    def voice(self, body: Body, outcome: Outcome) -> None:
+        """Collective."""
+        if (strain := outcome.stresses.strain) > SMALL_STRAIN:
+            self._once(
+                f"The strain reaches {strain:.3g}, outside the small-strain range (up to "
+                f"{SMALL_STRAIN}). Unless that is at a singular point, the body is near collapse.",
+                SmallStrainWarning,
+            )
+        if LockingWarning not in self._voiced and self._is_locked(body, outcome):
+            self._once(
+                "The element locks: it cannot follow this flow or this nearly incompressible "
+                "material, so forces come out too high and displacements too small. Use "
+                'element="bbar", on triangles and tetrahedra with degree 2.',
+                LockingWarning,
+            )
+
+    def _is_locked(self, body: Body, outcome: Outcome) -> bool:
+        if body.scheme.element.is_collocated:
+            return False
+        swinging, deviator = swinging_stress(body, outcome)
+        # Unloading lowers the stress, and leaves the swings as they are.
+        self._greatest = max(self._greatest, deviator)
+        return swinging > _MOST_SWING * self._greatest
+
+    def _once(self, message: str, category: type[Warning]) -> None:
+        if category not in self._voiced:
+            warn(message, category)
+            self._voiced.add(category)

@@ -1,0 +1,79 @@
+"""The method for one set of matrices, whatever the load and the law."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._linalg.options import Options, Symmetry
+from .._runtime.parallel import lasting_comm, one_thread_per_rank
+from .condensation import CondensedStep
+from .loop import Loop, Step
+from .options import NewtonOptions, Report
+from .residual import Evaluation, evaluate
+from .snes import SnesSettings
+from .system import Blocks, Law, Load, Unknowns
+from .whole import CoupledStep
+
+ROUGHEST = 3e-3
+"""The relative residual of the roughest linear solve, unless the system is known to be benign."""
+
+
+@dataclass(frozen=True)
+class Root:
+    """A root of F.
+
+    Attributes:
+        F: The last iterate.
+        report: How it was found.
+        tolerance: The unit-free residual that it had to reach.
+        scale: The unit-free size of the load step.
+    """
+
+    F: Evaluation
+    report: Report
+    tolerance: float
+    scale: float
+
+
+class Method:
+    """Keeps the linear solver from one solve to the next.
+
+    Args:
+        blocks: A, B, C and D.
+        newton: Settings.
+        petsc: `petsc_options_prefix` and `petsc_options`.
+        symmetry: What the laws will make of the condensed matrix.
+        roughest: See `ROUGHEST`.
+    """
+
+    def __init__(
+        self,
+        blocks: Blocks,
+        newton: NewtonOptions,
+        petsc: Mapping[str, Any],
+        symmetry: Symmetry = Symmetry.NONE,
+        roughest: float = ROUGHEST,
+    ) -> None:
+        self._blocks, self._newton, self._roughest = blocks, newton, roughest
+        self._options = Options(petsc.get("petsc_options_prefix"), petsc.get("petsc_options"))
+        self._snes = SnesSettings(self._options, newton)
+        self._step: Step
+        if newton.condense and blocks.C_blocks is not None:
+            self._step = CondensedStep(blocks, self._options, symmetry)
+        else:
+            self._step = CoupledStep(blocks, self._options)
+
+    def solve(self, load: Load, law: Law, start: Unknowns | None = None) -> Root:
+        """Find a root of F, or raise `ConvergenceError` on every rank."""
+        comm = lasting_comm(self._blocks.comm)
+        F = functools.partial(evaluate, self._blocks, load, law)
+        with one_thread_per_rank(comm), np.errstate(over="ignore", invalid="ignore"):
+            loop = Loop(comm, F, self._step, load, start, self._newton, self._roughest)
+            self._snes.run(comm, loop)
+        report = loop.report(converged=True)
+        if report.iterations:
+            self._options.warn_of_unused()
+        return Root(loop.last, report, loop.tolerance, loop.scale)

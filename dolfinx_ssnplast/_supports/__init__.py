@@ -1,0 +1,1 @@
+"""What holds a body: one file for each kind of support."""
