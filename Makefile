@@ -1,4 +1,4 @@
-.PHONY: demo paper test lint test-serial test-mpi test-demos benchmark
+.PHONY: demo paper test lint test-serial test-mpi test-demos verify benchmark
 .NOTPARALLEL:
 
 COMMA := ,
@@ -36,6 +36,9 @@ test-mpi: .venv/has-test
 test-demos: .venv/has-test
 	$(VENV) $(CROWDED) bash scripts/run_demos.sh
 	$(MAKE) paper ARGS="--small --output out/small"
+
+verify: .venv/has-test .venv/has-jaxmat
+	$(VENV) python -m pytest -q -m long
 
 benchmark: .venv/has-ngsolve
 	$(VENV) python benchmarks/run.py $(ARGS)

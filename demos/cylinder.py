@@ -1,4 +1,4 @@
-"""A quarter of a thick cylinder under inner pressure, in plane strain, without hardening."""
+"""A quarter of a thick cylinder under inner pressure, in plane strain."""
 
 import basix.ufl
 import numpy as np
@@ -14,9 +14,13 @@ LIMIT = 2 * SHEAR_YIELD * np.log(OUTER / INNER)
 
 
 def cylinder(
-    n: int, degree: int, cell: str = "quadrilateral", element: str = "paper"
+    n: int,
+    degree: int,
+    cell: str = "quadrilateral",
+    element: str = "paper",
+    material: ssn.Material | None = None,
 ) -> tuple[ssn.PlasticityProblem, fem.Constant]:
-    """The problem on n x 2n cells of second order, and its pressure."""
+    """The problem on n x 2n curved cells, and its pressure. The default steel does not harden."""
     polar = mesh.create_rectangle(
         COMM, [[INNER, 0], [OUTER, np.pi / 2]], [n, 2 * n], mesh.to_type(cell)
     )
@@ -41,7 +45,7 @@ def cylinder(
     )
     pressure = fem.Constant(domain, 0.0)
     load = -pressure * ufl.dot(ufl.FacetNormal(domain), ufl.TestFunction(V)) * ds
-    steel = ssn.Material.from_uniaxial(E=210e3, nu=0.3, yield_stress=YIELD_STRESS)
+    steel = material or ssn.Material.from_uniaxial(E=210e3, nu=0.3, yield_stress=YIELD_STRESS)
     return ssn.PlasticityProblem(
         V, steel, load, bcs, model="plane_strain", element=element
     ), pressure

@@ -8,6 +8,7 @@ from ._hp.adapt import adapt
 from ._hp.level import Level
 from ._hp.mesh import HpMesh
 from ._materials.material import Material
+from ._materials.point import material_point
 from ._materials.surfaces.drucker_prager import DruckerPrager
 from ._materials.surfaces.hill import Hill
 from ._materials.surfaces.surface import YieldSurface
@@ -34,5 +35,6 @@ __all__ = [
     "YieldSurface",
     "adapt",
     "load_path",
+    "material_point",
     "newton",
 ]

@@ -177,13 +177,13 @@ def ring_stresses(r, c=1.5, b=2.0):
     return radial, radial + S * np.where(r < c, (1 + m * c**2 / r**2) / (1 + m), c**2 / r**2)
 
 
-def pressurized(domain, degree, material, model, pressure, radius=1.0):
+def pressurized(domain, degree, material, model, pressure, radius=1.0, **options):
     """A sector of a ring or sphere on rollers, under an inner pressure."""
     V, x = space(domain, degree), ufl.SpatialCoordinate(domain)
     inner = surface(domain, lambda x: np.isclose(np.linalg.norm(x, axis=0), radius), 2 * degree + 4)
     weight = 2 * np.pi * x[0] if model == "axisymmetric" else 1
     load = -pressure * weight * ufl.dot(ufl.FacetNormal(domain), ufl.TestFunction(V)) * inner
-    return ssn.PlasticityProblem(V, material, load, rollers(V), model=model)
+    return ssn.PlasticityProblem(V, material, load, rollers(V), model=model, **options)
 
 
 def adapt_square(dim=2, n=4, *, domain=None, start=None, material=PAPER, stress=1.0, **options):

@@ -18,10 +18,12 @@ from bodies import (
     square,
 )
 from dolfinx import fem, mesh
+from scipy.optimize import brentq
 from specimens import E, H, Y, cantilever, metal, stretched_bar
 from test_output import read_series
 
 import dolfinx_ssnplast as ssn
+from dolfinx_ssnplast._io import archive
 
 serial = pytest.mark.serial
 FIXTURE = Path(__file__).parent / "data" / "checkpoint_version_1.npz"
@@ -84,7 +86,7 @@ def test_restart_continues_the_series(folder):
     assert list(read_series(folder / "run.pvd")) == [1, 2, 2.5, 4]
 
 
-def test_version_1_always_loads():
+def test_version_1_always_loads(folder):
     """The file holds the paper's square, 4 x 4 cells of degree 1, at full load."""
     case = square(4, 1)
     case.problem.load(FIXTURE)
@@ -92,13 +94,43 @@ def test_version_1_always_loads():
     assert case.problem.dissipation() == pytest.approx(0.020761961713, rel=1e-9)
     assert case.problem.reaction(case.bc) == pytest.approx([0, 40 / 3], abs=1e-8)
     assert case.problem.time == 1.0
+    case.problem.write(folder / "old.pvd")
+    assert read_series(folder / "old.pvd")[1.0]["von_mises"].max() > np.sqrt(1.5) * 5
     assert case.solve(1.0).iterations == 0
 
 
+def chaboche_bar():
+    material = metal(yield_stress=200.0, back_stresses=[(60e3, 300.0)])
+    return stretched_bar(material, element="bbar", degree=1)
+
+
+def test_version_2_always_loads():
+    """The file holds this bar after one step to a strain of 0.004, at the time 1."""
+    bar = chaboche_bar()
+    bar.problem.load(FIXTURE.with_name("checkpoint_version_2.npz"))
+    p = brentq(lambda p: 200 + 60e3 * p / (1 + 300 * p) - E * (0.004 - p), 0, 1, xtol=1e-16)
+    assert (bar.stress(), bar.force(), bar.problem.time) == pytest.approx(
+        (*[E * (0.004 - p)] * 2, 1)
+    )
+    assert 1.5 * bar.at("back_stress")[0, 0] == pytest.approx(bar.stress() - 200)
+    assert bar.follow(lambda _: 0.004, [2]).iterations() == 0
+
+
+def test_large_checkpoint_passes_in_slabs_and_numpy_reads_it(folder, monkeypatch):
+    monkeypatch.setattr(archive, "_SLAB_ENTRIES", 50)
+    first, second = square(), square()
+    first.solve()
+    first.problem.save(folder / "state.npz")
+    second.problem.load(folder / "state.npz")
+    assert np.array_equal(second.problem.p.x.array, first.problem.p.x.array)
+    with np.load(folder / "state.npz") as arrays:
+        assert arrays["p"].shape == (16, 4, 2)
+
+
 def rewritten(target, header=None, **arrays):
-    with np.load(FIXTURE) as archive:
-        changed = np.array(json.dumps(json.loads(archive["header"].item()) | (header or {})))
-        np.savez(target, **dict(archive) | {"header": changed} | arrays)
+    with np.load(FIXTURE) as old:
+        changed = np.array(json.dumps(json.loads(old["header"].item()) | (header or {})))
+        np.savez(target, **dict(old) | {"header": changed} | arrays)
 
 
 def flipped(target):

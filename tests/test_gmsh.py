@@ -158,11 +158,11 @@ def test_triangles_that_recombination_leaves_are_named():
 
 
 def test_inverted_curved_cells_are_counted_and_placed():
-    with session(ElementOrder=2, MeshSizeMax=0.9):
+    with session(ElementOrder=2, MeshSizeMax=30):
         occ = gmsh.model.occ
-        occ.cut([(2, occ.addDisk(0, 0, 0, 1.06, 1.06))], [(2, occ.addDisk(0.02, 0, 0, 1, 1))])
-        domain, cells = generated(2), gmsh.model.mesh.getElements(2)[1][0]
+        occ.cut(*([(3, occ.addCylinder(0, 0, 0, 0, 0, 50, radius))] for radius in (50, 49)))
+        domain, cells = generated(3), gmsh.model.mesh.getElements(3)[1][0]
         count = (np.array(gmsh.model.mesh.getElementQualities(cells, "minDetJac")) < 0).sum()
     assert count > 0
     with pytest.raises(ValueError, match=rf"{count} inverted.*near \(.*Mesh.HighOrderOptimize"):
-        ssn.PlasticityProblem(space(domain, 2), PAPER, model="2d")
+        ssn.PlasticityProblem(space(domain, 2), PAPER)

@@ -52,7 +52,8 @@ class Integrals:
         self.softening: Softening | None = None
         volume = Field(self.metric.volume, fill="zero")
         volume_basis = scheme.element.volume_basis(cell, degree, self.model)
-        self.psi, self.inverse_mass = volume_basis and volume_basis.table(points), np.ones((1, 1))
+        self.psi = volume_basis.table(points) if volume_basis else None
+        self.inverse_mass = np.ones((1, 1))
         if self.psi is not None:
             self.inverse_mass = 1 / self.psi.adjoint(self.weights[None, None])[0]
         self.fields = (

@@ -78,7 +78,7 @@ class Level:
             "indicator": self.indicators,
         }
         patches = [self._solution.patch(index) for index in self._batches]
-        series = TimeSeries(forest_of(self.mesh).roots.mesh, path, self.mesh.degrees.max())
+        series = TimeSeries(forest_of(self.mesh).roots.mesh, path, int(self.mesh.degrees.max()))
         series.write(patches, self._medium, 0.0, fields, data)
 
     def plot(self, path: str | os.PathLike[str]) -> None:

@@ -54,10 +54,12 @@ class HpSolution:
     def patch(self, index: Indices) -> Patch:
         """The solution on leaves of one degree."""
         cells, degree = self.numbering.forest.cells[index], int(self.numbering.degrees[index[0]])
-        fields = [self.at_gauss(name, index) for name in ("p", "accumulated", "stress")]
+        p, accumulated, stress = (
+            self.at_gauss(name, index) for name in ("p", "accumulated", "stress")
+        )
         more = self.at_gauss("back_stress", index) if "back_stress" in self.fields else None
         basis = hierarchical_basis(cells.basis.cell, degree)
-        return Patch(cells, basis, self.element, self._u_on(index), *fields, more)
+        return Patch(cells, basis, self.element, self._u_on(index), p, accumulated, stress, more)
 
     def at_gauss(self, name: str, index: Indices) -> Array:
         """A field on leaves of one degree, shape (components, Gauss points, leaves)."""

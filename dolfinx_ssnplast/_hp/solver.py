@@ -49,7 +49,7 @@ class HpSolver:
         medium = Medium(model, self.composition, self.initial_strain, sampler)
         pieces = replace(self.pieces, of_cell=self.pieces.of_cell[forest.root])
         body = Body(space, medium, self.scheme, pieces, self.settings)
-        start = guess and replace(guess, u=guess.u * ~fixed).share(space)
+        start = replace(guess, u=guess.u * ~fixed).share(space) if guess else None
         with one_thread_per_rank(body.comm):
             load = self.loads.vector(space, model)
             loading = Loading(load, supports[space.owned].ravel(), self.dt)

@@ -19,8 +19,8 @@ import numpy as np
 from numpy.lib import format as npy
 
 from .._runtime.arrays import Array
+from .._runtime.atomic import replacing
 from .._runtime.parallel import lasting_comm, shared_errors
-from .atomic import replacing
 
 _SLAB_ENTRIES = 2**16
 

@@ -10,8 +10,8 @@ from mpi4py import MPI
 import basix
 import numpy as np
 
+from .._runtime.atomic import replacing
 from .._runtime.parallel import shared_errors
-from .atomic import replacing
 from .lattice import Picture, in_3d
 
 # VTK's number for each type and degree of cell, and its order of the nodes.
@@ -95,7 +95,7 @@ def _piece(picture: Picture) -> ET.Element:
         corners = picture.points[picture.pieces[:, [0, 1, 2, 3 + (len(order) == 8)]]]
         is_left = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
         vertices[is_left] = vertices[is_left][:, _MIRRORED[len(order)]]
-    cells = {
+    cells: dict[str, Any] = {
         "connectivity": vertices.reshape(-1, 1),
         "offsets": len(order) * np.arange(1, count + 1, dtype=np.int32)[:, None],
         "types": np.full((count, 1), kind, dtype=np.uint8),

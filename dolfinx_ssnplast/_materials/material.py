@@ -3,8 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from mpi4py import MPI
+
+import numpy.typing as npt
 from dolfinx.mesh import Mesh, MeshTags
 
+from .._runtime.arrays import is_number
 from .behaviour import Elastic
 from .coefficients import Coefficient, as_coefficient, shape_of
 from .composition import Composition, Solid, tag_numbers
@@ -23,6 +27,7 @@ from .kinematic import as_back_stresses
 from .plasticity import Plasticity
 from .surfaces.surface import Surface
 from .surfaces.von_mises import VonMises
+from .tensile import TensileFit, fit_tensile_test
 from .update import Update, UserLaw
 from .viscosity import Norton
 
@@ -44,7 +49,12 @@ class Material:
         isotropic_hardening: See above.
         elasticity: C as a tensor of fourth order, in place of `lmbda` and `mu`. Tensors have the
             shape (3, 3, 3, 3), or (2, 2, 2, 2) for the model "2d".
+
+    Attributes:
+        fit: What `from_tensile_test` found, if the material comes from there.
     """
+
+    fit: TensileFit | None = None
 
     def __init__(
         self,
@@ -112,6 +122,42 @@ class Material:
         terms = as_back_stresses(back_stresses)
         law = Plasticity(yield_surface or VonMises(), isotropic, terms, viscosity)
         return cls._of(Composition([Solid(C, H, law)]))
+
+    @classmethod
+    def from_tensile_test(
+        cls,
+        strain: npt.ArrayLike,
+        stress: npt.ArrayLike,
+        nu: Coefficient = 0.3,
+        E: Coefficient = None,
+        *,
+        verbose: bool = True,
+    ) -> "Material":
+        """A material with isotropic hardening, from the record of a testing machine.
+
+        The toe, any unloading and the necking are dropped, noise is averaged, and the rest is
+        turned into true stress over true plastic strain. The material's `fit` tells how.
+
+        Args:
+            strain: Engineering strain, not in percent.
+            stress: Engineering stress.
+            nu: Poisson's ratio.
+            E: In place of the fitted slope, which is too low if the strain includes the give of
+                the machine. The plastic strain is measured from the fitted line either way.
+            verbose: Print what was fitted and what was dropped.
+        """
+        fit = fit_tensile_test(strain, stress)
+        if is_number(E) and not 0.02 < fit.modulus / E < 1.5:
+            raise ValueError(
+                f"E is {E:g}, but the record's elastic slope is {fit.modulus:.4g}. Check the "
+                "units: strain must not be in percent."
+            )
+        modulus = fit.modulus if E is None else E
+        material = cls.from_uniaxial(modulus, nu, hardening_curve=fit.hardening_curve)
+        material.fit = fit
+        if verbose and MPI.COMM_WORLD.rank == 0:
+            print(fit, flush=True)
+        return material
 
     @classmethod
     def elastic(cls, E: Coefficient, nu: Coefficient) -> "Material":

@@ -60,7 +60,7 @@ class Part:
     """
 
     def __post_init__(self) -> None:
-        for field in _declared(type(self))[0]:
+        for field in _declared(self)[0]:
             value, shapes = getattr(self, field.name), field.metadata.get("shapes", ((),))
             object.__setattr__(self, field.name, as_coefficient(field.name, value, shapes))
         # What is known by now is checked at once, and the rest when a problem evaluates it.
@@ -84,7 +84,7 @@ P = TypeVar("P", bound=Part)
 
 def parts(part: Part) -> Iterator[Part]:
     """A part and all those within it, the innermost first."""
-    for field in _declared(type(part))[1]:
+    for field in _declared(part)[1]:
         value = getattr(part, field.name)
         for inner in value if isinstance(value, tuple) else (value,):
             if isinstance(inner, Part):
@@ -95,7 +95,7 @@ def parts(part: Part) -> Iterator[Part]:
 def parameters(part: Part) -> Iterator[Parameter]:
     """The parameters of a part and of all those within it."""
     for inner in parts(part):
-        for field in _declared(type(inner))[0]:
+        for field in _declared(inner)[0]:
             yield _parameter(inner, field)
 
 
@@ -107,7 +107,7 @@ def sampled(part: P, sample: Callable[[Parameter], Any]) -> P:
             return tuple(map(inner, value))
         return sampled(value, sample) if isinstance(value, Part) else value
 
-    new, (own, settings) = copy.copy(part), _declared(type(part))
+    new, (own, settings) = copy.copy(part), _declared(part)
     for field in own:
         object.__setattr__(new, field.name, sample(_parameter(part, field)))
     for field in settings:
@@ -137,8 +137,12 @@ def _parameter(part: Part, field: dataclasses.Field[Any]) -> Parameter:
     return Parameter(field.name, value, range)
 
 
+def _declared(part: Any) -> tuple[list[dataclasses.Field[Any]], ...]:
+    return _fields_of(part.__class__)
+
+
 @functools.cache
-def _declared(kind: type[Part]) -> tuple[list[dataclasses.Field[Any]], ...]:
+def _fields_of(kind: Any) -> tuple[list[dataclasses.Field[Any]], ...]:
     """The parameters of a class, and its settings."""
     fields = dataclasses.fields(kind)
     return tuple([f for f in fields if f.metadata.get("is_setting", False) == s] for s in (0, 1))

@@ -12,14 +12,14 @@ from .._materials.behaviour import Behaviour
 from .._materials.coefficients import is_uniform
 from .._materials.law import Law
 from .._materials.part import Parameter, check_sampled, sampled
-from .._runtime.arrays import Array, joined
+from .._runtime.arrays import Array, Indices, joined
 from .blocks import CellBlocks
 
 
 def sampled_law(blocks: CellBlocks, medium: Medium) -> Law:
     """With the present values of the parameters, which it checks."""
     members: dict[int, list[tuple[Integrals, Some]]] = {}
-    points: dict[int, list[Array]] = {}
+    points: dict[int, list[Indices]] = {}
     for kernel, run in zip(blocks.kernels, blocks.runs, strict=True):
         at = kernel.integrals
         for k, some in medium.regions(at.cells, at.points):

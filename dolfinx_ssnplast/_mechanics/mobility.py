@@ -19,7 +19,7 @@ def free_motions(space: Space, model: Model, pieces: Pieces) -> str:
     if model.is_axisymmetric:
         modes = modes[1:2]  # Only the translation along the axis is free of strain.
     if pieces.count == 1:
-        rows = modes[:, layout.fixed].T
+        gram = modes[:, layout.fixed] @ modes[:, layout.fixed].T
     else:
         piece, unknown = _members(space, pieces)
         columns = len(modes) * piece[:, None] + np.arange(len(modes))
@@ -30,10 +30,8 @@ def free_motions(space: Space, model: Model, pieces: Pieces) -> str:
         hinges = np.flatnonzero(np.diff(unknown) == 0)
         held = motions[~layout.free()[unknown]]
         rows = sp.vstack([held, motions[hinges] - motions[hinges + 1]])
-    gram = rows.T @ rows
-    spectrum = np.linalg.eigvalsh(
-        global_sum(layout.comm, gram.toarray() if sp.issparse(gram) else gram)
-    )
+        gram = (rows.T @ rows).toarray()
+    spectrum = np.linalg.eigvalsh(global_sum(layout.comm, gram))
     if not (count := int((spectrum <= 1e-14 * spectrum[-1]).sum())):
         return ""
     where = (

@@ -126,8 +126,10 @@ class PlasticityProblem:
     @property
     def back_stress(self) -> Expr:
         """dev(H p) and Chaboche's back stresses, a UFL expression of the shape of the stress."""
-        linear, more = self._setup.forms.back_stress(self.p), self._store.function("back_stress")
-        return linear if more is None else linear + tensor(more, self._setup.model.deviators)
+        linear, deviators = self._setup.forms.back_stress(self.p), self._setup.model.deviators
+        if not self._store.has("back_stress"):
+            return linear
+        return linear + tensor(self._store.function("back_stress"), deviators)
 
     @property
     def von_mises(self) -> Expr:

@@ -76,13 +76,16 @@ class Store:
             if not (is_symbolic(p.value) or np.ndim(p.value)):
                 self._constants[p.name] = sorted({*self._constants.get(p.name, ()), p.value})
 
-    def function(self, name: str) -> fem.Function | None:
-        """A field, if the problem has it. Collective."""
+    def has(self, name: str) -> bool:
+        return name in self._functions or name in self._arrays
+
+    def function(self, name: str) -> fem.Function:
+        """Collective."""
         if name in self._arrays:
             values = self._arrays.pop(name)
             self._functions[name] = fem.Function(self._space(values.shape[2:]), name=name)
             self._put(name, values)
-        return self._functions.get(name)
+        return self._functions[name]
 
     def state(self) -> State:
         def at_points(name: str) -> Array:
@@ -103,7 +106,7 @@ class Store:
         fields = {"p": history.plastic, "accumulated_plastic_strain": history.accumulated[:, None]}
         fields |= {"lmbda": state.c, "stress": stress, "back_stress": back_stress}
         for name, values in (fields | dict(history.variables)).items():
-            if name in self._functions or name in self._arrays:
+            if self.has(name):
                 self.put_points(name, values)
         self.tolerance, self.time, self.is_restored = state.tolerance, None, False
 
@@ -117,10 +120,9 @@ class Store:
     def patch(self, cells: Cells) -> Patch:
         """The solution on some owned cells."""
         names = ("displacement", "p", "accumulated_plastic_strain", "stress")
-        fields = [self._get(name, cells.index).T for name in names]
-        has_more = "back_stress" in self._arrays or "back_stress" in self._functions
-        more = self._get("back_stress", cells.index).T if has_more else None
-        return Patch(cells, self._batches[0].basis, self._element, *fields, more)
+        u, p, accumulated, stress = (self._get(name, cells.index).T for name in names)
+        more = self._get("back_stress", cells.index).T if self.has("back_stress") else None
+        return Patch(cells, self._batches[0].basis, self._element, u, p, accumulated, stress, more)
 
     def record(self) -> Record:
         """A copy of the whole state."""

@@ -3,7 +3,8 @@
 import contextlib
 import functools
 import pickle
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 from mpi4py import MPI
 
@@ -57,7 +58,7 @@ def _portable(error: Exception | None) -> Exception | None:
         return RuntimeError(f"{type(error).__name__}: {error}")
 
 
-def global_sum(comm: MPI.Intracomm, values: npt.ArrayLike) -> Array:
+def global_sum(comm: MPI.Intracomm, values: npt.ArrayLike | Sequence[Any]) -> Array:
     """Sum an array over the ranks, entry by entry."""
     total = np.array(values, dtype=float, order="C")
     comm.Allreduce(MPI.IN_PLACE, total)

@@ -73,7 +73,12 @@ class Condensation:
         with shared_errors(self._comm):
             for kernel, C, G_run in zip(self._kernels, self._C, G, strict=True):
                 run = slice(start, start + C.shape[0] * C.shape[1] // z.shape[1])
-                before = map(pointer, (C, self._D[run], slots[run], law.idle[run]))
+                before = (
+                    pointer(C),
+                    pointer(self._D[run]),
+                    pointer(slots[run]),
+                    pointer(law.idle[run]),
+                )
                 after = map(pointer, (law.S[run], r2[run], G_run, z[run]))
                 fault = kernel(ctypes.c_int64(len(C)), *before, X, Y, *after, _lapack())
                 if fault == 2:

@@ -81,4 +81,4 @@ def evaluate(blocks: Blocks, load: Load, law: Law, x: Unknowns) -> Evaluation:
 def _squared_size(blocks: Blocks, x: Unknowns) -> float:
     """This rank's share of the energy that the diagonals give to x."""
     size = x.a @ (blocks.A_diagonal * x.a) + row_dots(x.b, x.b) @ blocks.C_diagonal
-    return size + row_dots(x.c, x.c) @ (blocks.D**2 / blocks.C_diagonal)
+    return float(size + row_dots(x.c, x.c) @ (blocks.D**2 / blocks.C_diagonal))

@@ -33,6 +33,9 @@ class DruckerPrager(Surface):
 class _Cone(FlowRule):
     """phi(c) = sqrt(3/2) |all but the last of c| + slope * (the last)."""
 
+    # The pressure overshoots in early iterates, and a larger rho keeps points on the cone.
+    rho_factor = 10.0
+
     def __init__(self, slope: Array) -> None:
         self._slope = slope
 
@@ -40,13 +43,14 @@ class _Cone(FlowRule):
         return _phi(c, self._slope)
 
     def equivalent_strain(self, b: Array, at: Indices) -> tuple[Array, Array]:
-        # On the side of the cone the two measures agree. At its apex only the second one holds.
-        length, slope = row_norms(b[:, :-1]), rows_at(self._slope, at)
+        # Only the change of volume tells dp at the apex, but for a slim cone it tells it poorly.
+        length, slope = row_norms(b[:, :-1]), np.broadcast_to(rows_at(self._slope, at), len(b))
         gradient = b * (RADIUS_PER_STRESS / length.clip(1e-300))[:, None]
         gradient[:, -1] = 0.0
-        at_apex = (slope > 0) & (b[:, -1] > (1 + 1e-6) * slope * RADIUS_PER_STRESS * length)
-        gradient[at_apex] = 0.0
-        gradient[at_apex, -1] = 1 / np.broadcast_to(slope, len(b))[at_apex]
+        by_volume = b[:, -1] > slope * RADIUS_PER_STRESS * length * np.where(slope > 0.01, 0.5, 1)
+        by_volume &= slope > 0
+        gradient[by_volume] = 0.0
+        gradient[by_volume, -1] = 1 / slope[by_volume]
         return row_dots(gradient, b), gradient
 
     def flow(self, b: Array, c: Array, resistance: Resistance, setting: Setting) -> Flow:

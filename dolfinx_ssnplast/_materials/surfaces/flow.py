@@ -49,7 +49,13 @@ class Flow:
 
 
 class FlowRule(ABC):
-    """A yield surface at points, in the coefficients of a model's plastic strains."""
+    """A yield surface at points, in the coefficients of a model's plastic strains.
+
+    Attributes:
+        rho_factor: The multiple of the paper's rho that suits it.
+    """
+
+    rho_factor = 1.0
 
     @abstractmethod
     def equivalent_stress(self, c: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..._runtime.arrays import Array, Indices, row_dots, row_norms
+from ..._runtime.arrays import Array, Indices, Mask, row_dots, row_norms
 from ..models import MANDEL_IDENTITY, Model
 from ..part import Part, at_points, parameters
 from .flow import FlowRule
@@ -81,7 +81,7 @@ def _probe(surface: YieldSurface, E: Array) -> None:
     stress, step = c @ E.T, 1e-6 * rng.normal(size=c.shape) @ E.T
     phi, normal = _called(surface, stress, at)
 
-    def refuse(faulty: Array, fault: str) -> None:
+    def refuse(faulty: Mask, fault: str) -> None:
         if faulty.any():
             given = at_points(surface, at[[faulty.argmax()]])
             named = ", ".join(f"{p.name}={p.value[0].round(6)}" for p in parameters(given))
