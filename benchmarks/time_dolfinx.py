@@ -15,13 +15,13 @@ import numpy as np
 import ufl
 from cases import MU, YIELD_RADIUS, Case, peak_memory, print_result
 from dolfinx import fem, mesh
-from plain import RadialReturn
+from plain import Metal, RadialReturn
 
 import dolfinx_ssnplast as ssn
 
 route, case = sys.argv[1], Case(**json.loads(sys.argv[2]))
 comm, dim = MPI.COMM_WORLD, case.dim
-warnings.simplefilter("ignore", ssn.SmallStrainWarning)
+warnings.simplefilter("ignore", UserWarning)
 
 cell = mesh.CellType.quadrilateral if dim == 2 else mesh.CellType.hexahedron
 points, cells = (
@@ -49,7 +49,8 @@ if route == "ssnplast":
     material = ssn.Material(case.lmbda, MU, case.hardening, YIELD_RADIUS)
     problem = ssn.PlasticityProblem(V, material, L, [bc], model=case.model or f"{dim}d")
 else:
-    problem = RadialReturn(case, V, L, bc, route)
+    metal = Metal(case.tensor_dim, case.lmbda, MU, YIELD_RADIUS, case.hardening)
+    problem = RadialReturn(metal, V, L, [bc], route, case.steps > 1)
 reports = []
 for factor.value in case.load_factors:
     reports.append(problem.solve())

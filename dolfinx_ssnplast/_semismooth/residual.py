@@ -71,9 +71,10 @@ def evaluate(blocks: Blocks, load: Load, law: Law, x: Unknowns) -> Evaluation:
             _squared_size(blocks, x),
         ],
     ).tolist()
-    defect = 0.0
-    if response.size is not None:
-        defect = global_max(blocks.comm, misses / response.size**2)[0] ** 0.5
+    defect = (
+        global_max(blocks.comm, () if response.size is None else misses / response.size**2)[0]
+        ** 0.5
+    )
     norms = (linear + nonlinear) ** 0.5, nonlinear**0.5, ROUND_OFF * size**0.5
     return Evaluation(blocks, x, r1, r2, response, merit / 2, *norms, defect)
 
