@@ -9,18 +9,13 @@ import argparse
 import dataclasses
 import importlib.util
 import json
-import os
-import signal
-import subprocess
-import sys
 import tempfile
-import time
-from collections.abc import Callable, Iterable
-from pathlib import Path
+from collections.abc import Callable
 
+import real_parts
 from cases import Case
+from harness import Result, best, header, launch, row
 
-Result = dict[str, float]
 PLAIN = ["gamg-sor", "gamg", "mumps"]
 NGSOLVE = ["ngsolve"] * bool(importlib.util.find_spec("ngsolve"))
 MAIN = [Case(2, 512, 1), Case(2, 64, 4), Case(2, 4, 25), Case(3, 16, 2), Case(3, 4, 4)]
@@ -50,35 +45,6 @@ HARD = [
 CYCLES = [Case(2, 32, 4, steps=40), Case(2, 128, 1, steps=40), Case(3, 6, 2, steps=40)]
 
 
-def launch(
-    script: str, *arguments: object, ranks: int = 2, limit: float | None = None, **variables: str
-) -> Result | None:
-    """The result of a script, or None if it ran past the limit. `ranks=0` runs it without MPI."""
-    command = [sys.executable, str(Path(__file__).with_name(script)), *map(str, arguments)]
-    command = ["mpirun", "-n", str(ranks), *command] if ranks else command
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"} | variables
-    start = time.perf_counter()
-    with subprocess.Popen(
-        command,
-        env=environment,
-        text=True,
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        start_new_session=True,
-    ) as process:
-        try:
-            output = process.communicate(timeout=limit)[0]
-        except subprocess.TimeoutExpired:
-            os.killpg(process.pid, signal.SIGTERM)
-            return None
-    if process.returncode:
-        raise SystemExit(f"{' '.join(command)} failed:\n{output}")
-    return json.loads(output.split("RESULT")[1].splitlines()[0]) | {
-        "wall": time.perf_counter() - start
-    }
-
-
 def timed(route: str, case: Case, **options: object) -> Result | None:
     fields = json.dumps(dataclasses.asdict(case))
     if route == "ngsolve":
@@ -94,18 +60,6 @@ def warm(route: str, case: Case) -> None:
             route,
             dataclasses.replace(case, n=1 if case.degree > 8 else 2, steps=min(case.steps, 2)),
         )
-
-
-def best(results: Iterable[Result | None]) -> Result:
-    return min(filter(None, results), key=lambda result: result["seconds"])
-
-
-def header(*titles: str) -> None:
-    print(f"\n| {' | '.join(titles)} |\n|{'---|' * len(titles)}")
-
-
-def row(*cells: object) -> None:
-    print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
 def likely_order(case: Case) -> list[str]:
@@ -125,6 +79,8 @@ def race(cases: list[Case], peers: list[str], repeats: int) -> None:
         start_up, limit = runs["ssnplast"][0]["wall"] - runs["ssnplast"][0]["seconds"], None
         # The likely winner goes first, so that the others can be stopped early.
         for peer in sorted(peers, key=likely_order(case).index):
+            if peer == "ngsolve" and case.model:  # Its script has the paper's models only.
+                continue
             if result := timed(peer, case, limit=limit):
                 runs[peer] = [result]
                 limit = min(limit or 1e9, 1.25 * result["seconds"] + 1.5 * start_up + 2)
@@ -139,10 +95,7 @@ def race(cases: list[Case], peers: list[str], repeats: int) -> None:
             case,
             f"{ours['unknowns']:,}",
             f"{ours['seconds']:.2f}",
-            *(
-                f"{results[peer]['seconds']:.2f}" if peer in results else "stopped"
-                for peer in peers
-            ),
+            *(f"{results[peer]['seconds']:.2f}" if peer in results else "slower" for peer in peers),
             f"**{results[fastest]['seconds'] / ours['seconds']:.1f}**",
             *(ours[name] for name in ("newton", "krylov")),
             f"{ours['memory']:.2f}",
@@ -227,8 +180,9 @@ def adaptive(repeats: int) -> None:
 
 
 SUITES: dict[str, Callable[[int], None]] = {
+    **real_parts.SUITES,
     "main": lambda repeats: race(MAIN, PLAIN + NGSOLVE, repeats),
-    "case-i": lambda repeats: race(MAIN[:1], PLAIN, repeats),
+    "squares": lambda repeats: race([*MAIN[:2], BETWEEN[0], *HARD[::3]], PLAIN + NGSOLVE, repeats),
     "between": lambda repeats: race(BETWEEN, PLAIN + NGSOLVE, repeats),
     "hard": lambda repeats: race(HARD, PLAIN, repeats),
     "cycle": lambda repeats: race(CYCLES, PLAIN, repeats),
@@ -240,7 +194,7 @@ SUITES: dict[str, Callable[[int], None]] = {
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suites", nargs="*", default=["main"], help=f"of {', '.join(SUITES)}")
+    parser.add_argument("suites", nargs="*", default=["parts"], help=f"of {', '.join(SUITES)}")
     parser.add_argument("--repeats", type=int, default=3)
     args = parser.parse_args()
     if unknown := set(args.suites) - SUITES.keys():

@@ -116,6 +116,7 @@ def test_kernels_agree_with_the_ufl_forms(name, degree, model, material):
     blocks._tangent.set(G)
     assert_close(blocks._tangent.operator(a), expected)
     assert_close(multiply(blocks._tangent.operator.assemble(), a), expected)
+    assert_close(blocks._tangent.assembled(a), expected)
 
 
 @serial

@@ -36,7 +36,7 @@ def posed(name, model, seed, is_exact):
     history.accumulated[:] = rng.uniform(0, 0.01, POINTS)
     for key, values in history.variables.items():
         values += rng.normal(size=values.shape) * 5e-4 * key.startswith("back")
-    setting = Setting(0.5, MODULUS * rng.uniform(0.05, 0.2, POINTS), is_exact)
+    setting = Setting(0.5, MODULUS * rng.uniform(0.5, 2, POINTS), is_exact, cache_folder())
     b, c = 150 * rng.normal(size=(2, POINTS, model.block_size))
     return behaviour.at(model).increment(history, setting), b / MODULUS * 3, c
 

@@ -6,18 +6,19 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 import ufl
-from bodies import PAPER, WORLD, box, distorted, largest, space, square
+from bodies import PAPER, WORLD, box, distorted, held, largest, plane, space, square
+from dolfinx import fem
 from petsc4py import PETSc
 from specimens import Y, cantilever, metal, sheet
 
 import dolfinx_ssnplast as ssn
 from dolfinx_ssnplast._elements.space import Space
-from dolfinx_ssnplast._linalg import krylov, multigrid, petsc
-from dolfinx_ssnplast._linalg.aggregates import Prolongation
-from dolfinx_ssnplast._linalg.aggregation import Aggregation
-from dolfinx_ssnplast._linalg.petsc import Product, product
+from dolfinx_ssnplast._linalg import cycle, factorized, petsc
+from dolfinx_ssnplast._linalg.cycle import Cycle
+from dolfinx_ssnplast._linalg.direct import Factorization
+from dolfinx_ssnplast._linalg.factorized import Factorized
+from dolfinx_ssnplast._mechanics import solvers
 
 serial = pytest.mark.serial
 mumps = pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("mumps"), reason="PETSc has no MUMPS")
@@ -28,7 +29,7 @@ LU = {"ksp_type": "preonly", "pc_type": "lu"}
 def built(monkeypatch):
     """The names of the preconditioners that get built or rebuilt, in order."""
     names = []
-    for kind in (krylov.Multigrid, krylov.Factorization):
+    for kind in (Cycle, Factorization, Factorized):
 
         def update(self, original=kind.update):
             names.append(type(self).__name__)
@@ -54,7 +55,7 @@ def test_multigrid_serves_large_problems_and_agrees_with_lu(cell, n, degree, bui
     model = "3d" if domain.topology.dim == 3 else "plane_strain"
     default = square(n, degree, model, domain=domain)
     report = default.solve()
-    assert set(built) == {"Multigrid"}
+    assert set(built) == {"Cycle"}
     assert max(report.krylov_iterations) < 40
     direct = square(n, degree, model, domain=domain, petsc_options=LU)
     direct.solve()
@@ -68,44 +69,74 @@ def test_multigrid_works_with_tiny_and_empty_shares(n, degree, monkeypatch, buil
     direct.solve()
     built.clear()
     monkeypatch.setattr(Space, "direct_up_to", {2: 0})
-    monkeypatch.setattr(multigrid, "_EXACT_UP_TO", {2: 6})
+    monkeypatch.setattr(cycle, "_EXACT_UP_TO", {2: 6})
     forced = square(n, degree)
     forced.solve()
-    assert built[0] == "Multigrid"
+    assert built[0] == "Cycle"
     assert forced.work() == pytest.approx(direct.work(), rel=1e-9)
 
 
-@pytest.mark.parametrize(("cell", "n"), [("triangle", 12), ("hexahedron", 5)])
-def test_aggregation_is_a_galerkin_projection_that_keeps_rigid_motions(cell, n, folder):
-    V = space(distorted(box(cell, n), 0.3 / n), 1)
-    problem = ssn.PlasticityProblem(V, PAPER, model={2: "2d", 3: "3d"}[V.mesh.geometry.dim])
-    operator, modes = (
-        problem._setup.body.blocks._tangent.operator,
-        problem._setup.space.rigid_modes(),
+@pytest.mark.parametrize(
+    ("cell", "n", "degree"), [("triangle", 24, 1), ("triangle", 12, 2), ("hexahedron", 6, 1)]
+)
+def test_cycle_is_symmetric_and_its_levels_keep_the_energy_of_rigid_motions(
+    cell, n, degree, monkeypatch
+):
+    monkeypatch.setattr(cycle, "_EXACT_UP_TO", {2: 60, 3: 60})
+    domain = distorted(box(cell, n), 0.3 / n)
+    setup = square(degree=degree, model=f"{domain.geometry.dim}d", domain=domain).problem._setup
+    tangent, layout = setup.body.blocks._tangent, setup.space.layout
+    action = Cycle(tangent.assembled, setup.space.rigid_modes()).action
+    x, y = np.random.default_rng(WORLD.rank).normal(size=(2, layout.size))
+    assert largest(tangent.assembled(x).copy() - tangent.operator(x)) < 1e-12 * largest(
+        tangent.operator(x)
     )
-    operator.layout.fixed = np.arange(0, operator.layout.size, 7)
-    aggregation = Aggregation(operator, modes, folder)
-    transfer, Pt = aggregation.transfer, product(aggregation.transfer, transposed=True)
-    zero = transfer.createVecLeft()
-    P = Product(lambda x, y: transfer.multAdd(x, zero, y), *transfer.createVecs())
-    for fine, coarse in zip(modes, aggregation.modes, strict=True):
-        assert largest(P(coarse) - fine * operator.layout.free()) < 1e-13
-    x = np.random.default_rng(WORLD.rank).normal(size=aggregation.modes.shape[1])
-    expected = Pt(operator(P(x)))
-    assert largest(product(aggregation.assemble())(x) - expected) < 1e-8 * largest(expected)
+    products = [
+        WORLD.allreduce(u @ action(v * layout.free()))
+        for u, v in ((x * layout.free(), y), (y * layout.free(), x))
+    ]
+    assert products[0] == pytest.approx(products[1], rel=1e-3)
+
+    free = ssn.PlasticityProblem(setup.V, PAPER, model=setup.model.name)._setup
+    levels = Cycle(free.body.blocks._tangent.assembled, free.space.rigid_modes())._projections
+    assert len(levels) > 1
+    for level in levels:
+        matrix = level.coarse
+        translation = np.eye(matrix.block)[0]
+        forces = (
+            np.add.reduceat(matrix.blocks @ translation, matrix.pattern.indptr[:-1])
+            if len(matrix.blocks)
+            else 0
+        )
+        assert largest(forces) < 1e-10 * largest(levels[0].fine.blocks)
 
 
 @serial
-def test_nodes_without_neighbours_keep_their_rigid_motions(folder):
-    """A rank can own such nodes. Left out of the coarse space, each acts on it like a pin."""
-    problem = ssn.PlasticityProblem(space(box("triangle", 3), 1), PAPER, model="2d")
-    operator, modes = (
-        problem._setup.body.blocks._tangent.operator,
-        problem._setup.space.rigid_modes(),
-    )
-    library = Aggregation(operator, modes, folder)._library
-    P = Prolongation(library, operator.layout, sp.eye_array(16, format="csr"), modes)
-    assert largest(P.matrix() @ P.coarse_modes.T - modes.T) < 1e-13
+def test_thin_wall_goes_to_a_factorization_early(built):
+    V = space(box("tetrahedron", (24, 12, 1), 0.0, (24, 12, 0.1)), 2)
+    L = 1e-4 * ufl.TestFunction(V)[2] * ufl.dx
+    report = ssn.PlasticityProblem(V, PAPER, L, [held(V, plane(0, 0))]).solve()
+    assert (built[0], built[-1]) == ("Cycle", "Factorized")
+    assert sum(report.krylov_iterations) < 80
+
+
+@pytest.mark.parametrize(("cell", "degree"), [("triangle", 2), ("quadrilateral", 3)])
+def test_changed_moduli_keep_the_solver_and_give_the_result_of_a_new_problem(cell, degree, built):
+    domain = distorted(box(cell, 28), 0.01)
+    heat = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))
+    heat.interpolate(lambda x: 0.01 * x[0])
+    material = ssn.Material(1e3, 1e3 * (1 - heat), 500 * (1 + heat), 5 - heat)
+    kept = square(degree=degree, material=material, domain=domain)
+    kept.solve(0.1)
+    for factor, is_kept in ((2, True), (-30, cell == "triangle")):
+        body = kept.problem._setup.body
+        heat.x.array[:] *= factor
+        kept.problem.reset()
+        new = square(degree=degree, material=material, domain=domain)
+        for case in (kept, new):
+            case.solve()
+        assert (kept.problem._setup.body is body) == is_kept
+        assert kept.work() == pytest.approx(new.work(), rel=1e-9)
 
 
 def test_small_problems_are_factorized(built):
@@ -119,7 +150,7 @@ def test_struggling_multigrid_gives_way_to_a_factorization(built):
     rubbery = ssn.Material(lmbda=5e6, mu=1000.0, hardening=10.0, yield_radius=5.0)
     default = square(32, 3, "plane_strain", rubbery)
     default.solve()
-    assert (built[0], built[-1]) == ("Multigrid", "Factorization")
+    assert (built[0], built[-1]) == ("Cycle", "Factorization")
     direct = square(32, 3, "plane_strain", rubbery, petsc_options=LU)
     direct.solve()
     assert default.work() == pytest.approx(direct.work(), rel=1e-8)
@@ -250,11 +281,13 @@ def test_lack_of_memory_is_not_taken_for_a_singular_matrix():
 def test_mumps_is_not_needed(package, monkeypatch):
     if package and not PETSc.Sys.hasExternalPackage(package):
         pytest.skip(f"PETSc has no {package}")
-    monkeypatch.setattr(petsc, "direct_package", lambda: package)
+    for module in (petsc, factorized, solvers):
+        monkeypatch.setattr(module, "direct_package", lambda: package)
     for options in ({}, {"petsc_options": LU}, {"newton": ssn.NewtonOptions(condense=False)}):
-        case = square(8, 2, **options)
-        case.solve()
-        assert case.work() == pytest.approx(0.171902160861, rel=1e-9)
+        for n, degree, work in ((8, 2, 0.171902160861), (16, 1, 0.165113255831)):
+            case = square(n, degree, **options)
+            case.solve()
+            assert case.work() == pytest.approx(work, rel=1e-9)
 
 
 @serial

@@ -20,46 +20,18 @@
  *     SYMMETRIZER, PHI    as in models.py
  *     DIM                 the size of the tensors, whose normal components come first
  */
-#include <stdint.h>
-#include <stdlib.h>
-#include <string.h>
 
-typedef double vec __attribute__((vector_size(8 * LANES), aligned(8)));
-
-#define POWER(n) ((n) * (AXES > 1 ? (n) : 1) * (AXES > 2 ? (n) : 1))
-#define MAX(a, b) ((a) > (b) ? (a) : (b))
-#define EACH(i, n) for (int i = 0; i < (n); i++)
-#define FEW(i, n) _Pragma("GCC unroll 8") EACH(i, n)
 #if N1 <= 3 /* Short loops cost more than their bodies, unless they are unrolled. */
 #define SOME FEW
 #else
 #define SOME EACH
 #endif
-#define INLINE static inline __attribute__((always_inline))
-
-enum { N = POWER(N1), M = POWER(M1), Q = POWER(Q1), V = POWER(V1), WIDE = MAX(N, Q) };
-
-/* Values at the points of each group of LANES cells. A stride is 0 where nothing varies. */
-typedef struct {
-  const vec *values;
-  int64_t group, point;
-} Field;
-
-typedef struct {
-  int64_t cells;
-  const int32_t *nodes; /* [group][N][LANES] */
-  Field volume, inverse, elasticity, inverse_mass; /* The last is 1 / (psi, 1), by function. */
-} Batch;
 
 /* The blocks of G in each group, [block][size][size], or NULL where they are all zero. */
 typedef struct {
   const vec *const *groups;
   int64_t size;
 } Softening;
-
-INLINE const vec *at(const Field *field, int64_t group, int q) {
-  return field->values + group * field->group + q * field->point;
-}
 
 /* y = (F_0 x ... x F_{AXES-1}) x, for factors of shape [Q1][n] or their transposes. */
 INLINE void kronecker(const double *factors, int n, int transposed, const vec *x, vec *y,

@@ -1,7 +1,8 @@
-"""The Python side of action.c, which applies the blocks of a batch of cells without matrices."""
+"""The Python side of action.c and matrices.c, the kernels for a batch of cells."""
 
 import ctypes
 import functools
+import math
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,8 @@ from .._runtime.jit import pointer, specialized
 from .tables import Points, Table
 
 LANES = 8
+_MOST_FOR_MATRICES = 1_000
+"""Functions times points."""
 
 
 def _in_groups(array: npt.NDArray[Any], fill: str = "edge") -> npt.NDArray[Any]:
@@ -31,9 +34,13 @@ class Field(ctypes.Structure):
     _fields_ = (("values", ctypes.c_void_p), ("group", ctypes.c_int64), ("point", ctypes.c_int64))
 
     def __init__(self, values: Array, fill: str = "edge") -> None:
-        self._array = array = _in_groups(np.moveaxis(values, -2, 0), fill)
+        self._array = array = np.array(_in_groups(np.moveaxis(values, -2, 0), fill))
         strides = [array.strides[k] // (8 * LANES) * (array.shape[k] > 1) for k in (0, 1)]
         super().__init__(array.ctypes.data, *strides)
+
+    def overwrite(self, values: Array) -> None:
+        """With others of the same shape."""
+        self._array[:] = _in_groups(np.moveaxis(values, -2, 0))
 
 
 class Softening(ctypes.Structure):
@@ -79,7 +86,13 @@ class _Batch(ctypes.Structure):
 
 @functools.lru_cache(maxsize=256)
 def _source(
-    model: Model, table: Table, phi: Table, psi: Table | None, rule: Points, varies: bool
+    model: Model,
+    table: Table,
+    phi: Table,
+    psi: Table | None,
+    rule: Points,
+    varies: bool,
+    for_matrices: bool,
 ) -> str:
     # Rounding makes entries equal that are so in theory, and the compiler then shares their work.
     factors, phi_factors = (np.round(t.factors, 15) for t in (table, phi))
@@ -92,7 +105,19 @@ def _source(
     tables |= {"WEIGHTS": rule.weights, "SYMMETRIZER": model.symmetrizer, "PHI": model.Phi}
     if psi is not None:
         sizes["V1"], tables["V_TABLE"] = psi.factors[0][0].shape[1], np.ravel(psi.factors)
-    return specialized(Path(__file__), **sizes, **tables)
+    if not for_matrices:
+        return specialized(Path(__file__), "batch.h", **sizes, **tables)
+
+    def in_rows(values: Array) -> Array:
+        flat = values.reshape(*values.shape[:2], -1)
+        return np.pad(flat, [(0, 0), (0, 0), (0, -flat.shape[2] % LANES)])
+
+    dense, symmetrizer = table.dense[..., None], model.symmetrizer.swapaxes(1, 2)
+    tables["U_DENSE"] = in_rows(dense.repeat(model.gdim, axis=3))
+    tables["SPREAD"] = in_rows(symmetrizer[:, :, None].repeat(dense.shape[2], axis=2))
+    tables |= {"REACHES": np.abs(symmetrizer).sum(axis=2), "B_DENSE": phi.dense[0]}
+    tables |= {} if psi is None else {"V_DENSE": psi.dense[0]}
+    return specialized(Path(__file__).with_name("matrices.c"), "batch.h", **sizes, **tables)
 
 
 class Action:
@@ -118,11 +143,33 @@ class Action:
         rule: Points,
         fields: tuple[Field, Field, Field, Field],
     ) -> None:
-        self.source = _source(model, table, phi, psi, rule, any(f.point for f in fields[:3]))
+        self._variant = model, table, phi, psi, rule, any(f.point for f in fields[:3])
+        self.source = _source(*self._variant, False)
         self.library: ctypes.CDLL
+        self.matrix_library: ctypes.CDLL | None = None
         # C has only the addresses, so the arrays are kept here.
         self._nodes, self._fields = _in_groups(nodes.astype(np.int32)), fields
         self._batch = ctypes.pointer(_Batch(nodes.shape[1], self._nodes.ctypes.data, *fields))
+
+    @property
+    def matrix_source(self) -> str | None:
+        """That of matrices.c, if the element is small enough for it. BLAS serves the others."""
+        entries = math.prod(factor.size for factor in self._variant[1].factors[0])
+        return _source(*self._variant, True) if entries <= _MOST_FOR_MATRICES else None
+
+    def diagonals(self, shape: tuple[int, ...]) -> Array:
+        """Those of the cell matrices of A, in the shape (gdim, functions, cells)."""
+        assert self.matrix_library is not None
+        values = np.empty(shape[::-1])
+        self.matrix_library.diagonals(self._batch, pointer(values))
+        return values.T
+
+    def add_matrices(self, G: Array | None, share: float, slots: Indices, blocks: Array) -> None:
+        """Add the cell matrices of A, or else of -share B G B^T, to those of a `BlockMatrix`."""
+        assert self.matrix_library is not None
+        points = 1 if G is None else G.shape[1] // self._variant[0].block_size
+        arguments = pointer(G), points, ctypes.c_double(share), pointer(slots), pointer(blocks)
+        self.matrix_library.add_matrices(self._batch, *arguments)
 
     def __call__(
         self,

@@ -7,6 +7,7 @@ With w the quadrature weights, eps the strain operator and phi the basis of p,
 Products with A and B go through action.c, and matrices are formed by batched BLAS.
 """
 
+import functools
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -14,10 +15,12 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .._linalg.sparse import BlockMatrix
 from .._materials.part import Parameter
 from .._runtime.arrays import Array, Indices
 from .._runtime.jit import libraries
 from .action import Action, Field, Softening
+from .bases import lagrange_basis
 from .geometry import Metric
 from .medium import Medium, Some, times
 from .scheme import Scheme
@@ -25,6 +28,10 @@ from .space import Batch
 
 _WORK_ENTRIES = 200_000
 """About the size of the arrays from which cell matrices are formed."""
+
+
+_SHARE = 1 - 1e-11
+"""Of G, in a matrix. Without hardening the tangent can be singular, and a matrix must not be."""
 
 
 class Integrals:
@@ -49,7 +56,6 @@ class Integrals:
         if (self.D <= 0).any():
             raise ValueError("The mesh has a cell so distorted that a weight D_i is not positive.")
         self.G: Array | None = None
-        self.softening: Softening | None = None
         volume = Field(self.metric.volume, fill="zero")
         volume_basis = scheme.element.volume_basis(cell, degree, self.model)
         self.psi = volume_basis.table(points) if volume_basis else None
@@ -62,6 +68,16 @@ class Integrals:
             Field(self.elasticity),
             Field(self.inverse_mass),
         )
+
+    def update(self) -> bool:
+        """Take the present elasticity, if it varies as much as the old one did."""
+        self.medium.check(self.cells, self.points)
+        elasticity = self.medium.elasticity(self.cells, self.points)
+        if any(new > old for new, old in zip(elasticity.shape, self.elasticity.shape, strict=True)):
+            return False
+        self.elasticity = np.broadcast_to(elasticity, self.elasticity.shape)
+        self.fields[2].overwrite(self.elasticity)
+        return True
 
     @property
     def weights(self) -> Array:
@@ -104,9 +120,22 @@ class Integrals:
 
     def C_blocks(self) -> Array:
         """C as blocks of points, shape (cells * n, L, L), if it has no others, else of cells."""
-        Phi, n, L = self.model.Phi, self.n, self.model.block_size
+        Phi, L = self.model.Phi, self.model.block_size
         modulus = np.einsum("sk,stqc,tl->klqc", Phi, self.elasticity, Phi)
-        density = (modulus + self.medium.hardening(self.cells, self.points)) * self.weights
+        modulus = modulus + self.medium.hardening(self.cells, self.points)
+        if modulus.shape[2] == 1:
+            by_block = modulus[:, :, 0].T.repeat(len(self._mass) // modulus.shape[3], axis=0)
+            blocks = self._mass[:, :, None, :, None] * by_block[:, None, :, None]
+            return blocks.reshape(len(blocks), blocks.shape[1] * L, -1)
+        return self._weighted_mass(modulus * self.weights)
+
+    @functools.cached_property
+    def _mass(self) -> Array:
+        return self._weighted_mass(self.weights[None, None])
+
+    def _weighted_mass(self, density: Array) -> Array:
+        """phi^T density phi, for a density of shape (L, L, points, cells)."""
+        n, L = self.n, len(density)
         diagonal = self.phi.squared.adjoint(density.reshape(L * L, 1, *density.shape[2:]))
         blocks = np.ascontiguousarray(diagonal.T).reshape(-1, L, L)
         if n == 1 or len(self.points.weights) == n:
@@ -129,8 +158,13 @@ class Integrals:
 
     def soften(self, G: Array | None) -> None:
         """Set G."""
-        self.G = G if G is not None and G.any() else None
-        self.softening = None if self.G is None else Softening(self.G, len(self.cells))
+        self.G = G
+        vars(self).pop("softening", None)
+
+    @functools.cached_property
+    def softening(self) -> Softening | None:
+        """G as action.c takes it."""
+        return None if self.G is None or not self.G.any() else Softening(self.G, len(self.cells))
 
 
 class Stiffness:
@@ -156,16 +190,45 @@ class Stiffness:
     def dofs(self) -> Indices:
         return self._batch.dofs
 
+    @property
+    def nodes(self) -> Indices:
+        return self._batch.nodes
+
+    @property
+    def hat_functions(self) -> Array:
+        basis = self._batch.basis
+        return lagrange_basis(basis.cell, 1).tabulate(basis.nodes.coordinates)[0].round(13)
+
+    def add_elastic(self, matrix: BlockMatrix, slots: Indices) -> None:
+        if self.action.matrix_library is not None:
+            return self.action.add_matrices(None, 0.0, slots, matrix.blocks)
+        for part, K in self._matrices(None):
+            matrix.add_cells(slots[part], K)
+
+    def add_softening(self, matrix: BlockMatrix, slots: Indices) -> None:
+        if self._is_elastic or (G := self.integrals.G) is None:
+            return None
+        if self.action.matrix_library is not None:
+            return self.action.add_matrices(G, _SHARE, slots, matrix.blocks)
+        for part, _, stress in self._basis_responses():
+            at, softening = self._softening(G, part, stress)
+            matrix.add_cells(slots[part][at], -softening)
+
     def add_product(self, values: Array, sums: Array) -> None:
         self.action(values, G=None if self._is_elastic else self.integrals.softening, force=sums)
 
     def diagonal(self) -> Array:
         """That of A."""
+        if self.action.matrix_library is not None:
+            return self.action.diagonals(self.dofs.shape)
         density = np.einsum("ikilqc->iklqc", self._factors()) * self.integrals.weights
         return self._table.squared.adjoint(density.reshape(len(density), -1, *density.shape[3:]))
 
     def matrices(self) -> Iterator[tuple[slice, Array]]:
-        G = None if self._is_elastic else self.integrals.G
+        G = self.integrals.G
+        return self._matrices(None if self._is_elastic or G is None or not G.any() else G)
+
+    def _matrices(self, G: Array | None) -> Iterator[tuple[slice, Array]]:
         if G is None and self.integrals.are_uniform and self.integrals.psi is None:
             yield from self._uniform_matrices()
             return
@@ -173,13 +236,17 @@ class Stiffness:
             count, size = len(strain), strain.shape[-1]
             K = strain.reshape(count, -1, size).swapaxes(1, 2) @ stress.reshape(count, -1, size)
             if G is not None:
-                blocks = G.reshape(len(self.integrals.cells), -1, *G.shape[1:])[part]
-                at = np.flatnonzero(blocks.any(axis=(1, 2, 3)))
-                Bt = self._coupling(stress[at])
-                G_Bt = blocks[at] @ Bt.reshape(len(at), *blocks.shape[1:3], size)
-                # Without hardening the tangent can be singular, and a preconditioner must not be.
-                K[at] -= (1 - 1e-11) * Bt.swapaxes(1, 2) @ G_Bt.reshape(Bt.shape)
+                at, softening = self._softening(G, part, stress)
+                K[at] -= softening
             yield part, K
+
+    def _softening(self, G: Array, part: slice, stress: Array) -> tuple[Indices, Array]:
+        """The cells of a part that have any of B G B^T, and their matrices of it."""
+        blocks = G.reshape(len(self.integrals.cells), -1, *G.shape[1:])[part]
+        at = np.flatnonzero(blocks.any(axis=(1, 2, 3)))
+        Bt = self._coupling(stress[at])
+        G_Bt = blocks[at] @ Bt.reshape(len(at), *blocks.shape[1:3], stress.shape[-1])
+        return at, _SHARE * Bt.swapaxes(1, 2) @ G_Bt.reshape(Bt.shape)
 
     def _uniform_matrices(self) -> Iterator[tuple[slice, Array]]:
         """Those of A where the integrand's factors do not vary in a cell: no quadrature is left."""
@@ -234,6 +301,14 @@ class Stiffness:
                 )
                 strain[:, :, :dim] += ((psi @ means - trace) / dim)[:, :, None]
             yield part, strain, (C * weights[:, :, None, None]) @ strain
+
+
+def compile_matrices(comm: MPI.Intracomm, kernels: Iterable[Stiffness], cache: Path) -> None:
+    """Make the kernels quick at adding to a sparse matrix, where they can be. Collective."""
+    sources = {kernel.action: kernel.action.matrix_source for kernel in kernels}
+    loaded = libraries(comm, filter(None, sources.values()), cache)
+    for action, source in sources.items():
+        action.matrix_library = loaded[source] if source else None
 
 
 def compile_kernels(comm: MPI.Intracomm, kernels: Iterable[Stiffness], cache: Path) -> None:

@@ -16,12 +16,13 @@ from .._runtime.arrays import Array, Indices, joined
 from .._runtime.parallel import global_max, global_sum, lasting_comm
 from .bases import Basis, lagrange_basis, node_order
 from .geometry import Cells, mesh_cells, owned_cells
+from .tables import TENSOR_CELLS
 
 MAX_DEGREE = {2: 32, 3: 10}
 """By dimension. The matrix of one cell takes 38 MB and 128 MB at these degrees."""
 
-_BATCH_NODES = {2: 12_000, 3: 5_000}
-"""Cell nodes in a batch, by dimension: so few that a kernel's work arrays stay in cache."""
+_BATCH_NODES = {2: 100_000, 3: 40_000}
+"""Cell nodes in a batch, by dimension: few enough to bound NumPy's work arrays."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class Space(ABC):
     """
 
     direct_up_to: ClassVar[dict[int, int]] = {2: 12_000, 3: 3_000}
+    has_tensor_cells = True
 
     def __init__(self, layout: Layout, batches: Sequence[Batch], degree: int) -> None:
         self.layout, self.batches, self.degree = layout, batches, degree
@@ -126,6 +128,7 @@ class UniformSpace(Space):
         self._mesh = mesh = V.mesh
         element, nodes = V.element.basix_element, V.dofmap.index_map
         basis = lagrange_basis(mesh.basix_cell(), element.degree, element.lagrange_variant)
+        self.has_tensor_cells = basis.cell in TENSOR_CELLS
         self._basis, order = basis, node_order(element)
         if like is None:
             # Straight cells take a cheaper rule, so they get batches of their own.

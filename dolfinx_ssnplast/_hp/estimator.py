@@ -52,7 +52,8 @@ def estimate(
                 force += loads.body_force(batch.cells.positions(rule))
             multiplier = patch.interpolated(solution.at_gauss("c", index), rule)
             density = reach[index] ** 2 * _squared(force) / k
-            density += _plastic_terms(patch, medium, rule, stress, multiplier, k, dt or 0.0)
+            setting = Setting(dt or 0.0, np.tile(k / 2, len(rule.weights)), True, blocks.cache)
+            density += _plastic_terms(patch, medium, rule, stress, multiplier, k, setting)
             inner[index], moduli[index] = rule.weights @ (density * metric.volume), k
             jumps.add(patch, medium, loads)
     inner, moduli = global_sum(body.comm, [inner, moduli])
@@ -92,7 +93,7 @@ def _plastic_terms(
     stress: Array,
     multiplier: Array,
     k: Array,
-    dt: float,
+    setting: Setting,
 ) -> Array:
     p = patch.interpolated(patch.p, rule)
     driving = constant_times(medium.model.Phi.T, stress) - times(
@@ -100,7 +101,6 @@ def _plastic_terms(
     )
     b, c = (field.reshape(len(field), -1).T for field in (p, multiplier))
     rest = History.at_rest(*b.shape, medium.composition.state)
-    setting = Setting(dt, np.tile(k / 2, len(rule.weights)), is_exact=True)
     miss, gap = law_at(medium, patch.cells, rule).increment(rest, setting).misfit(b, c)
     misses = _squared(driving - multiplier) + row_dots(miss, miss).reshape(p.shape[1:])
     return misses / k + _GAP_WEIGHT * gap.clip(0).reshape(p.shape[1:])

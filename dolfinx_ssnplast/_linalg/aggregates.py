@@ -1,107 +1,104 @@
-"""A coarse space below degree 1.
+"""Coarse spaces below degree 1.
 
-The nodes are gathered into aggregates on the graph of the cells. A coarse function is a rigid-body
-motion of one aggregate, times a smoothed indicator of it. The indicators add up to 1, so all
-rigid-body motions stay in the coarse space.
+The nodes are gathered into aggregates on a graph. A coarse function is a rigid-body motion of one
+aggregate, times a smoothed indicator of it. The indicators add up to 1, so all rigid-body motions
+stay in the coarse space.
 """
 
-import ctypes
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
-from petsc4py import PETSc
 
-from .._runtime.arrays import Array
-from .._runtime.jit import Pattern, pointer
-from .layout import Layout
+from .._runtime.arrays import Array, Indices, Mask
+from .._runtime.jit import Pattern, library, pointer, specialized
+from .._runtime.parallel import first_index
+from .nodes import Nodes
+from .sparse import BlockMatrix, Projection
 
 _SMOOTHING = 0.95
 """The damping of the Jacobi step on the graph."""
+_ABSENT = -2
 
 
-class Prolongation:
-    """P, as the context of a PETSc matrix. Aggregates stay within a rank, and so does P.
-
-    Its block for a node and an aggregate is indicator * motions * (I - drift). A cycle is bound by
-    the traffic to memory, so it applies these factors and not their product.
-
-    Args:
-        library: Compiled from aggregation.c.
-        layout: The unknowns of degree 1.
-        cells: Which expanded nodes each cell has.
-        modes: The translations and then the rotations, shape (modes, owned unknowns).
+@dataclass(frozen=True)
+class Grid:
+    """A matrix, with what it takes to coarsen it.
 
     Attributes:
-        coarse_modes: The same motions in the coarse space.
+        graph: This rank's share of the weights with which nodes are neighbours.
+        motions: The translations and then the rotations, shape (nodes, block, modes).
+        is_moving: The nodes that are not wholly held. The others join no aggregate, so that the
+            indicators fall off towards them.
     """
 
-    def __init__(
-        self, library: ctypes.CDLL, layout: Layout, cells: sp.csr_array, modes: Array
-    ) -> None:
-        indicators, members = _indicators(library, layout, cells)
-        block, count, (nodes, aggregates) = layout.block, len(modes), members.shape
-        self._library, self._indicators, self._block = library, indicators, block
-        self.shape = layout.size, aggregates * count
-        motions = modes.T.copy()
-        # Each aggregate turns about its own centre, so a rotation of the body also translates it.
-        means = (members.T @ motions.reshape(nodes, block * count)) / members.sum(axis=0)[:, None]
-        self._drift = means.reshape(aggregates, block, count)[:, :, block:].copy()
-        coarse = np.tile(np.eye(count), (aggregates, 1, 1))
-        coarse[:, :block, block:] = self._drift
-        self.coarse_modes = coarse.reshape(-1, count).T
-        motions[layout.fixed] = 0.0
-        self._motions = motions.reshape(nodes, block, count)
-        self._factors = Pattern(indicators), pointer(indicators.data), pointer(motions)
-
-    def matrix(self) -> sp.bsr_array:
-        """This rank's rows and columns."""
-        indicators, block = self._indicators, self._block
-        blocks = self._motions.repeat(np.diff(indicators.indptr), axis=0)
-        is_free = np.einsum("kii->ki", blocks[:, :, :block])[:, :, None]
-        blocks[:, :, block:] -= is_free * self._drift.take(indicators.indices, axis=0)
-        blocks *= indicators.data[:, None, None]
-        return sp.bsr_array((blocks, indicators.indices, indicators.indptr), self.shape)
-
-    def multAdd(self, _: PETSc.Mat, coarse: PETSc.Vec, start: PETSc.Vec, fine: PETSc.Vec) -> None:
-        amplitudes = coarse.array_r.reshape(-1, len(self.coarse_modes)).copy()
-        shifts, turns = np.hsplit(amplitudes, [self._block])
-        shifts -= np.einsum("air,ar->ai", self._drift, turns)
-        start.copy(fine)
-        self._library.add_prolonged(*self._factors, pointer(amplitudes), pointer(fine.array))
-
-    def multTranspose(self, _: PETSc.Mat, fine: PETSc.Vec, coarse: PETSc.Vec) -> None:
-        coarse.zeroEntries()
-        amplitudes = coarse.array.reshape(-1, len(self.coarse_modes))
-        self._library.add_restricted(*self._factors, pointer(fine.array_r), pointer(amplitudes))
-        shifts, turns = np.hsplit(amplitudes, [self._block])
-        turns -= np.einsum("air,ai->ar", self._drift, shifts)
+    matrix: BlockMatrix
+    graph: sp.csr_array
+    motions: Array
+    is_moving: Mask
 
 
-def _indicators(
-    library: ctypes.CDLL, layout: Layout, cells: sp.csr_array
-) -> tuple[sp.csr_array, sp.csr_array]:
-    """The smoothed and the plain indicators of the aggregates, on the owned nodes."""
-    block, owned = layout.block, layout.size // layout.block
-    if layout.constraints is not None:
-        cells = cells @ layout.constraints[::block, ::block]
-    # The weight of an edge of the graph counts the cells that its two nodes share.
-    around = sp.csr_array(cells.T)[:owned]
-    weight = around @ around.sum(axis=0)
-    of_neighbours = weight - around.power(2).sum(axis=1)
-    # On the ragged edge of a rank's part, a node can be without neighbours.
-    step = _SMOOTHING / np.where(of_neighbours > 1e-10, of_neighbours, np.inf)
-    # Nodes that are wholly fixed join no aggregate, so the indicators fall off towards them.
-    around.data *= layout.free().reshape(-1, block).any(axis=1).repeat(np.diff(around.indptr))
-    around.eliminate_zeros()
-    cells = sp.csr_array(around.T)
-
-    aggregate = np.full(owned, -1, dtype=np.int32)
-    count = library.aggregate_nodes(Pattern(cells), Pattern(around), pointer(aggregate))
-    is_member = aggregate >= 0
+def aggregated(grid: Grid) -> tuple[Projection, Grid]:
+    """The next coarser grid, and the way to it. Collective."""
+    nodes, modes = grid.matrix.nodes, grid.motions.shape[2]
+    count, number = _aggregates(grid)
+    first, total = first_index(nodes.comm, count), nodes.comm.allreduce(count)
+    is_member = number >= 0
     starts = np.r_[0, np.cumsum(is_member)].astype(np.int32)
-    members = sp.csr_array((np.ones(starts[-1]), aggregate[is_member], starts), (owned, count))
+    members = sp.csr_array((np.ones(starts[-1]), number[is_member], starts), (nodes.size, total))
+    indicators = _smoothed(grid, members)
 
-    spread, kept = around @ (cells @ members), members.copy()
+    is_ghost = (indicators.indices < first) | (indicators.indices >= first + count)
+    ghosts = np.unique(indicators.indices[is_ghost])
+    coarse = Nodes(nodes.comm, count, ghosts)
+
+    def renumbered(matrix: sp.csr_array) -> sp.csr_array:
+        local = matrix.indices - first
+        at = np.flatnonzero((local < 0) | (local >= count))
+        local[at] = count + np.searchsorted(ghosts, matrix.indices[at])
+        return sp.csr_array(
+            (matrix.data, coarse.place[local], matrix.indptr), (nodes.size, coarse.size)
+        )
+
+    members, indicators = renumbered(members), renumbered(indicators)
+    # Each aggregate turns about its own centre, so a rotation of the body also translates it.
+    dim = 2 if modes == 3 else 3
+    levers = np.c_[
+        grid.motions[:, :dim, dim:].reshape(nodes.size, dim * (modes - dim)), np.ones(nodes.size)
+    ]
+    sums = members.T @ (levers * nodes.is_owned[:, None])
+    coarse.accumulate(sums)
+    drift = (sums[:, :-1] / sums[:, -1:]).reshape(-1, dim, modes - dim)
+    motions = np.tile(np.eye(modes), (coarse.size, 1, 1))
+    motions[:, :dim, dim:] = drift
+    weights = grid.motions.repeat(np.diff(indicators.indptr), axis=0)
+    weights[:, :dim, dim:] -= drift.take(indicators.indices, axis=0)
+    weights *= indicators.data[:, None, None]
+    projection = Projection(grid.matrix, indicators, coarse, weights)
+    graph = sp.csr_array(members.T) @ (grid.graph @ members)
+    return projection, Grid(projection.coarse, graph, motions, np.ones(coarse.size, dtype=bool))
+
+
+def _aggregates(grid: Grid) -> tuple[int, Indices]:
+    """How many this rank makes of its owned nodes, and the global one of each node or -1."""
+    nodes, source = grid.matrix.nodes, specialized(Path(__file__), ABSENT=_ABSENT)
+    own = np.where(nodes.is_owned & grid.is_moving, -1, _ABSENT).astype(np.int32)
+    count = library(nodes.comm, source, grid.matrix.cache).aggregate_nodes(
+        Pattern(grid.graph), pointer(own)
+    )
+    shifted = np.where(own < 0, 0.0, first_index(nodes.comm, count) + own + 1.0)[:, None]
+    nodes.accumulate(shifted)
+    return count, shifted[:, 0].astype(np.int32) - 1
+
+
+def _smoothed(grid: Grid, members: sp.csr_array) -> sp.csr_array:
+    nodes, graph = grid.matrix.nodes, grid.graph
+    weights = np.c_[graph.sum(axis=1), graph.diagonal()].astype(float)
+    nodes.accumulate(weights)
+    whole, of_neighbours = weights[:, 0], weights[:, 0] - weights[:, 1]
+    step = grid.is_moving * _SMOOTHING / np.where(of_neighbours > 1e-10, of_neighbours, np.inf)
+    spread, kept = nodes.accumulated_rows(graph @ members), members.copy()
     spread.data *= step.repeat(np.diff(spread.indptr))
-    kept.data *= (1 - step * weight)[is_member]
-    return kept + spread, members
+    kept.data *= (1 - step * whole).repeat(np.diff(kept.indptr))
+    return sp.csr_array(kept + spread)

@@ -1,4 +1,4 @@
-"""A direct solver: cell interiors by dense elimination, the skeleton by sparse factorization."""
+"""A direct solver for high degrees: cell interiors densely, the skeleton by a sparse one."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -42,6 +42,12 @@ class Factorization:
         factorize_with(self._pc, symmetric)
         self._eliminations: list[_Elimination] = []
         self._solve_skeleton: Action = np.copy
+        sizes = (cells.interior.size * layout.block for cells in operator.batches)
+        self.rebuild_price = 10.0 + max(layout.comm.allgather(max(sizes, default=0))) / 20
+        self.update()
+
+    def refresh(self) -> None:
+        """Nothing is cheap enough."""
 
     def update(self) -> None:
         """Factorize the operator as it is now."""

@@ -1,37 +1,50 @@
 """The default solver for a sequence of linear systems whose matrix changes."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from petsc4py import PETSc
 
 from .._runtime.arrays import Array
-from .direct import Factorization
 from .layout import Layout
-from .multigrid import Multigrid
-from .operator import Operator
 from .options import Options
-from .petsc import LinearSolveError, Shell, as_vec, direct_package, stopping_reason
+from .petsc import Action, LinearSolveError, OutOfMemoryError, Shell, as_vec, stopping_reason
 
 _MOST_ITERATIONS = 3000
 _REFINEMENTS = 10
 """Iterations that a fresh factorization gets. What is left after them is round-off."""
-_FACTORIZED_UP_TO = {2: 6_000_000, 3: 400_000}
-"""Unknowns beyond which a factorization is not worth trying, by dimension."""
 
 
-def _factorization_price(layout: Layout, cell_size: int) -> float:
-    """About how many multigrid iterations take as long as one factorization.
+class Preconditioner(Protocol):
+    """An approximate inverse. `rebuild_price` is what an `update` costs, in its own iterations."""
 
-    Nested dissection takes n^1.5 operations in 2D and n^2 in 3D, and a cycle takes n. Eliminating
-    the interior of a cell takes the cube of its size. The constants are measured.
+    rebuild_price: float
+
+    @property
+    def action(self) -> Action: ...
+
+    def refresh(self) -> None:
+        """Take note of a new matrix, at little cost."""
+
+    def update(self) -> None:
+        """Rebuild for the matrix as it is now."""
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """Ways to build a preconditioner. Each is dearer and more robust than the one before it.
+
+    Attributes:
+        multigrid: Gives a cycle, and about how many of its iterations one factorization costs.
+            None starts with the factorizations.
+        factorizations: The last one is exact.
     """
-    unknowns, dim = layout.global_size, layout.block
-    # Without a parallel package, each rank would factorize the whole matrix.
-    if unknowns > _FACTORIZED_UP_TO[dim] / (1 if direct_package() else 20):
-        return math.inf
-    return 8 + (unknowns**0.5 / 14 if dim == 2 else unknowns / 200) + 7e-5 * cell_size**2
+
+    multigrid: Callable[[], tuple[Preconditioner, float]] | None
+    factorizations: Sequence[Callable[[], Preconditioner]]
 
 
 class _Patience:
@@ -39,17 +52,17 @@ class _Patience:
 
     def __init__(self) -> None:
         self.allowed = math.inf
-        self._first = self._best = 0.0
+        self._best: list[float] = []
 
     def __call__(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
-        if iteration == 0:
-            self._first = self._best = norm
-        self._best = min(self._best, norm)
+        best = self._best = self._best if iteration else [norm]
+        best.append(min(best[-1], norm))
         # The residual of CG often rises at first, so an early forecast is worthless.
-        if iteration < self.allowed / 3 or not (self._best > 0 and 0 < ksp.rtol < 1):
+        if iteration < self.allowed / 3 or not (best[-1] > 0 and 0 < ksp.rtol < 1):
             return PETSc.KSP.ConvergedReason.ITERATING
-        progress = math.log(self._best / self._first) / math.log(ksp.rtol)
-        if progress * self.allowed < iteration:
+        # The first digits come cheaply where the load is rough, and tell nothing of the others.
+        pace = math.log(best[iteration // 4] / best[-1]) / (iteration - iteration // 4 + 1)
+        if math.log(best[-1] / (ksp.rtol * best[0])) > pace * (self.allowed - iteration):
             return PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
         return PETSc.KSP.ConvergedReason.ITERATING
 
@@ -62,8 +75,9 @@ class AdaptiveSolver:
     the price of rebuilding. In the same way, multigrid gives way to a factorization for good.
 
     Args:
-        operator: The matrix, which changes between solves.
-        multigrid: Builds the multigrid cycle. None starts with the factorization.
+        layout: The unknowns.
+        product: The matrix, which changes between solves.
+        ladder: The preconditioners.
         options: The user's options for the Krylov method.
         symmetric: Whether the matrices are symmetric and positive definite.
         always_fresh: Rebuild for every matrix, as is best for small ones.
@@ -71,19 +85,18 @@ class AdaptiveSolver:
 
     def __init__(
         self,
-        operator: Operator,
-        multigrid: Callable[[], Multigrid] | None,
+        layout: Layout,
+        product: Action,
+        ladder: Ladder,
         options: Options,
         symmetric: bool,
         always_fresh: bool,
     ) -> None:
-        self._operator, self._multigrid = operator, multigrid
-        self._symmetric, self._always_fresh = symmetric, always_fresh
-        layout = operator.layout
-        self._preconditioner: Multigrid | Factorization | None = None
-        self._shell, self._patience = Shell(np.copy), _Patience()
+        self._comm, self._always_fresh = layout.comm, always_fresh
+        self._multigrid, self._factorizations = ladder.multigrid, list(ladder.factorizations)
+        self._preconditioner: Preconditioner | None = None
+        self._matrix, self._shell, self._patience = Shell(product), Shell(np.copy), _Patience()
         self._ksp = ksp = PETSc.KSP().create(layout.comm)
-        self._matrix = Shell(operator)
         ksp.setOperators(self._matrix.as_mat(layout.comm, layout.size))
         ksp.setType("cg" if symmetric else "fgmres")
         ksp.setGMRESRestart(60)
@@ -97,23 +110,23 @@ class AdaptiveSolver:
         options.configure(ksp)
         ksp.addConvergenceTest(self._patience)
         self._adjusts_tolerance = "ksp_rtol" not in given
-        self._wasted = self._overpaid = self._pace = self._first_pace = 0.0
-        sizes = (cells.interior.size * layout.block for cells in operator.batches)
-        self._cell_size = max(layout.comm.allgather(max(sizes, default=0)))
-        self._factorization_price = _factorization_price(layout, self._cell_size)
+        self._wasted = self._overpaid = self._pace = 0.0
+        self._factorization_price = math.inf
 
     def solve(self, rhs: Array, rtol: float) -> tuple[Array, int]:
         """The solution for the present matrix, and the number of iterations."""
-        comm, ksp = self._operator.layout.comm, self._ksp
+        ksp = self._ksp
         if self._adjusts_tolerance:
             ksp.setTolerances(rtol=rtol)
         solution = np.zeros_like(rhs)
-        b, x = as_vec(comm, rhs), as_vec(comm, solution)
+        b, x = as_vec(self._comm, rhs), as_vec(self._comm, solution)
         digits = max(-math.log10(max(ksp.rtol, 1e-16)), 1.0)
-        if self._multigrid and self._overpaid > self._factorization_price:
-            self._multigrid = self._preconditioner = None
-        is_due = self._always_fresh or self._wasted > self._rebuild_price()
-        fresh = is_due or self._preconditioner is None
+        if self._multigrid and self._overpaid > 2 * self._factorization_price:
+            self._climb()
+        kept = self._preconditioner
+        fresh = kept is None or self._always_fresh or self._wasted > kept.rebuild_price
+        if kept is not None and not fresh:
+            kept.refresh()
         total = 0
         while True:
             if fresh:
@@ -124,49 +137,61 @@ class AdaptiveSolver:
             count = ksp.getIterationNumber()
             total += count
             if ksp.getConvergedReason() > 0:
-                if fresh:  # The first digit comes about one iteration cheaper than the others.
-                    self._pace = (count + 1) / digits if self._multigrid else 0.0
-                self._wasted += max(count - self._pace * digits, 0.0)
-                self._charge(total, digits)
+                self._account(count, total, digits, fresh)
                 return solution, total
             if not math.isfinite(x.norm()):
                 x.zeroEntries()
-            elif fresh and not self._multigrid:
+            elif fresh and self._is_exact():
                 return solution, total  # As good as it gets; the caller judges the result.
-            if fresh and not (self._multigrid and math.isfinite(self._factorization_price)):
+            if fresh and not self._climb():
                 raise LinearSolveError(f"PETSc stopped with {stopping_reason(ksp)}")
-            if fresh:
-                self._multigrid = self._preconditioner = None
             fresh = True
 
-    def _charge(self, count: int, digits: float) -> None:
-        """Note what a solve has cost beyond the same solve with a factorization."""
-        # Where multigrid is slow even on the first matrix, a factorization that is kept, and
-        # serves as the preconditioner, saves iterations in proportion.
-        self._first_pace = self._first_pace or count / digits
-        price = min(self._factorization_price, 3 * count / (self._first_pace or 1.0))
-        self._overpaid = max(self._overpaid + count - price, 0.0)
+    def _is_exact(self) -> bool:
+        return not self._multigrid and len(self._factorizations) == 1
+
+    def _climb(self) -> bool:
+        """Give up the present kind of preconditioner, if there is a better one."""
+        if self._is_exact() or (self._multigrid and math.isinf(self._factorization_price)):
+            return False
+        if not self._multigrid:
+            del self._factorizations[0]
+        self._multigrid = self._preconditioner = None
+        return True
+
+    def _account(self, count: int, total: int, digits: float, fresh: bool) -> None:
+        """Note what a solve has cost beyond one with a fresh preconditioner or a factorization."""
+        if fresh:  # The first digit comes about one iteration cheaper than the others.
+            self._pace = 0.0 if self._is_exact() else (count + bool(self._multigrid)) / digits
+        self._wasted += max(count - self._pace * digits, 0.0)
+        # A factorization serves some four matrices, and takes dearer but fewer iterations.
+        price = min(self._factorization_price + 2, self._factorization_price / 4 + 6 * digits)
+        self._overpaid = max(self._overpaid + total - price, 0.0)
 
     def _rebuild(self) -> None:
         preconditioner, self._preconditioner = self._preconditioner, None
         self._shell.action = np.copy
-        if preconditioner is None and self._multigrid:
-            preconditioner = self._multigrid()
-        else:
-            preconditioner = preconditioner or Factorization(self._operator, self._symmetric)
-            preconditioner.update()
+        try:
+            if preconditioner is not None:
+                preconditioner.update()
+            elif self._multigrid:
+                preconditioner, self._factorization_price = self._multigrid()
+            else:
+                preconditioner = self._factorizations[0]()
+        except LinearSolveError as error:
+            if isinstance(error, OutOfMemoryError) or not self._climb():
+                raise
+            del preconditioner
+            return self._rebuild()
         self._preconditioner, self._shell.action = preconditioner, preconditioner.action
         self._wasted = 0.0
 
     def _allowance(self, fresh: bool, digits: float) -> float:
         """The iterations beyond which the next better preconditioner would be cheaper."""
+        assert self._preconditioner is not None
         if not fresh:
-            return self._pace * digits + self._rebuild_price()
+            return self._pace * digits + max(self._preconditioner.rebuild_price, 15)
         if not self._multigrid:
-            return _REFINEMENTS
+            return _REFINEMENTS + 2 * digits * (not self._is_exact())
         # The first factorization costs about twice what the later ones do.
-        return 3 * self._factorization_price - self._overpaid
-
-    def _rebuild_price(self) -> float:
-        """What it costs to rebuild the preconditioner, in its own iterations."""
-        return 15.0 if self._multigrid else 10.0 + self._cell_size / 20
+        return max(3 * self._factorization_price - self._overpaid, 10 * digits)

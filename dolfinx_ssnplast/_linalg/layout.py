@@ -40,6 +40,7 @@ class Layout:
             PETSc.Vec().createGhostWithArray(ghosts, array, size, block, comm)
             for array in (self._local, self._sums)
         )
+        self.ghost_nodes = ghost_nodes
         self.global_size: int = self._vec.getSize()
         self.constraints = None
         self.local_size = self.expanded_size = len(self._local)
@@ -81,6 +82,20 @@ class Layout:
             self._sums[:] = local
         self._sums_vec.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
         return self._sums[: self.size]
+
+    def accumulated(self, local: Array) -> Array:
+        """Local to local: the sums over all ranks. The result is a work array."""
+        self._summed(local)
+        self._sums_vec.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
+        return self._sums
+
+    def through_nodes(self, owned: Array, add: Callable[[Array, Array], None]) -> Array:
+        """Like `through_cells`, for an `add` that takes local arrays."""
+        self._sums.fill(0.0)
+        add(self.ghosted(owned), self._sums)
+        result = self._summed(self._sums)
+        result[self.fixed] = owned[self.fixed]
+        return result
 
     def through_cells(self, owned: Array, add: Callable[[Array, Array], None]) -> Array:
         """Expand the free unknowns, let `add` sum into zeros, reduce, and copy the fixed ones.

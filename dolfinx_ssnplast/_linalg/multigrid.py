@@ -1,9 +1,7 @@
-"""Multigrid: down to degree 1 without matrices, then by aggregation, then by GAMG."""
+"""Multigrid: down to a low degree without matrices, and from there on with them."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -12,28 +10,12 @@ from petsc4py import PETSc
 
 from .._runtime.arrays import Array
 from .._runtime.parallel import global_sum
-from .aggregation import Aggregation
+from .cycle import Cycle
+from .low_order import LowOrder
 from .operator import Operator
 from .options import Options
-from .petsc import Action, Product, Shell, as_vec, set_up
+from .petsc import Action, Product, Shell, as_vec
 
-_EXACT_UP_TO = {2: 10_000, 3: 3_000}
-"""Unknowns up to which the bottom level is solved exactly, by dimension."""
-
-# Each rank solves a small bottom level for itself. MUMPS would spend more time on its messages.
-_EXACT = {
-    "pc_type": "redundant",
-    "redundant_pc_type": "lu",
-    "redundant_pc_factor_zeropivot": 0.0,  # The default is an absolute number, so it has a unit.
-    "redundant_pc_factor_mat_ordering_type": "nd",
-}
-_ALGEBRAIC = {
-    "pc_type": "gamg",
-    "pc_gamg_coarse_eq_limit": 400,
-    "pc_gamg_reuse_interpolation": True,
-    "pc_gamg_esteig_ksp_type": "cg",
-    "mg_levels_ksp_max_it": 2,
-}
 _SMOOTHER = {
     "mg_levels_ksp_type": "chebyshev",
     "mg_levels_ksp_chebyshev_kind": "opt_fourth",
@@ -48,18 +30,18 @@ class Hierarchy:
     """Nested spaces and the operator on each.
 
     Attributes:
-        operators: From the finest to the coarsest.
+        operators: Those without a matrix, from the finest on.
+        lowest: The one below them.
         transfers: `transfers[k]` interpolates from level k + 1 to level k.
         sweeps: Smoothing steps on each level.
-        modes: The rigid-body modes of the coarsest level, shape (modes, owned unknowns).
-        cache: The folder for compiled code.
+        modes: The rigid-body modes of the lowest, shape (modes, owned unknowns).
     """
 
     operators: Sequence[Operator]
+    lowest: LowOrder
     transfers: Sequence[PETSc.Mat]
     sweeps: Sequence[int]
     modes: Array
-    cache: Path
 
 
 def attach_modes(comm: MPI.Intracomm, matrix: PETSc.Mat, modes: Array) -> None:
@@ -77,49 +59,43 @@ class Multigrid:
     be at their stiffest when the cycle is built.
     """
 
+    rebuild_price = 8.0
+
     def __init__(self, hierarchy: Hierarchy) -> None:
-        operators, transfers = list(hierarchy.operators), list(hierarchy.transfers)
-        lowest, self._modes = operators[-1], hierarchy.modes
-        self._comm, most = lowest.layout.comm, _EXACT_UP_TO[lowest.layout.block]
-        self._assemble: Callable[[], PETSc.Mat]
-        if lowest.layout.global_size <= most:
-            self._assemble = functools.partial(lowest.assemble, lowest.assembler())
-            operators.pop()
-        else:
-            aggregation = Aggregation(lowest, hierarchy.modes, hierarchy.cache)
-            self._assemble, self._modes = aggregation.assemble, aggregation.modes
-            transfers.append(aggregation.transfer)
-            most //= 4  # Its factors are denser, and there is less to gain from an exact solve.
-        is_small = self._comm.allreduce(self._modes.shape[1]) <= most
-        self._options = Options(values=_EXACT if is_small else _ALGEBRAIC)
-        self._pc = PETSc.PC().create(self._comm)
-        self._options.configure(self._pc)
-        self._bottom = Shell(np.copy)
-        self.update()
-        self._shells = [Shell(A, A.diagonal) for A in operators]
-        sizes = (A.layout.size for A in operators)
-        levels = [shell.as_mat(self._comm, n) for shell, n in zip(self._shells, sizes, strict=True)]
-        levels.append(self._pc.getOperators()[1])
-        self.action: Action = _v_cycle(levels, transfers, hierarchy.sweeps, self._bottom)
+        self._lowest, self._is_all_assembled = hierarchy.lowest, not hierarchy.operators
+        self._size = (*hierarchy.operators, self._lowest)[0].layout.global_size
+        self._cycle = Cycle(self._lowest, hierarchy.modes)
+        self.action: Action = self._cycle.action
+        if hierarchy.operators:
+            self._shells = [Shell(A, A.diagonal) for A in hierarchy.operators] + [
+                Shell(self.action)
+            ]
+            layouts = [A.layout for A in (*hierarchy.operators, self._lowest)]
+            levels = [
+                s.as_mat(at.comm, at.size) for s, at in zip(self._shells, layouts, strict=True)
+            ]
+            self.action = _v_cycle(levels, hierarchy.transfers, hierarchy.sweeps, self._shells[-1])
+
+    def separator(self) -> float:
+        """About how many unknowns of the finest level lie in a cut across the body."""
+        return self._cycle.separator(self._size)
+
+    def refresh(self) -> None:
+        """Take note of a new operator, at little cost."""
+        if self._is_all_assembled:
+            self._cycle.refresh()
 
     def update(self) -> None:
-        """Rebuild the bottom level from the lowest operator as it is now."""
-        matrix = self._assemble()
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
-        if self._pc.getType() == "gamg":
-            attach_modes(self._comm, matrix, self._modes)
-        self._pc.setOperators(matrix)
-        with self._options.active():
-            set_up(self._pc)
-        self._bottom.action = Product(self._pc.apply, *matrix.createVecs())
+        """Rebuild the assembled levels."""
+        if not self._is_all_assembled:
+            self._lowest.assemble()
+        self._cycle.update()
 
 
 def _v_cycle(
     levels: Sequence[PETSc.Mat], transfers: Sequence[PETSc.Mat], sweeps: Sequence[int], last: Shell
 ) -> Action:
     """Chebyshev smoothing on all levels, from fine to coarse, but the last, which has a solver."""
-    if not transfers:
-        return lambda r: last.action(r)
     count = len(transfers)
     counts = {f"mg_levels_{count - k}_ksp_max_it": sweeps[k] for k in range(count)}
     options = Options(values=_SMOOTHER | counts)

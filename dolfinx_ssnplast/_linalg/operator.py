@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from .._runtime.arrays import Array, Indices, Mask
 from .assembly import Assembler
 from .layout import Layout, scatter_add
+from .sparse import BlockMatrix
 
 
 class CellOperator(Protocol):
@@ -20,11 +21,25 @@ class CellOperator(Protocol):
         """Indices into an expanded array, shape (block, nodes, cells)."""
 
     @property
+    def nodes(self) -> Indices:
+        """The same by nodes, shape (nodes, cells)."""
+
+    @property
+    def hat_functions(self) -> Array:
+        """The basis of degree 1 at the nodes, shape (nodes, vertices)."""
+
+    @property
     def interior(self) -> Mask:
         """The nodes that no other cell shares, shape (nodes,)."""
 
     def add_product(self, values: Array, sums: Array) -> None:
         """Add the cell matrices times one expanded array to another."""
+
+    def add_elastic(self, matrix: BlockMatrix, slots: Indices) -> None:
+        """Add the part of the cell matrices that seldom changes."""
+
+    def add_softening(self, matrix: BlockMatrix, slots: Indices) -> None:
+        """Add the rest."""
 
     def matrices(self) -> Iterator[tuple[slice, Array]]:
         """The matrices of a few cells at a time, shape (cells, block * nodes, block * nodes)."""

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
@@ -66,11 +67,13 @@ class Setting:
         dt: Its duration, if the behaviour `needs_time`.
         rho: The paper's projection parameter, shape (points,).
         is_exact: Whether X and Y must be the derivatives of S away from its roots too.
+        cache: The folder for compiled code.
     """
 
     dt: float
     rho: Array
     is_exact: bool
+    cache: Path
 
 
 class Increment(ABC):

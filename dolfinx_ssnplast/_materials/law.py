@@ -16,7 +16,7 @@ _Region = Indices | slice
 
 def relative_rho(newton: NewtonOptions) -> float:
     """The rho / (2 mu + H) that suits the choice of X and Y."""
-    return 0.01 if newton.jacobian == "exact" else 0.1
+    return 0.01 if newton.jacobian == "exact" else 0.5
 
 
 def symmetry_of(behaviours: Iterable[Behaviour], newton: NewtonOptions) -> Symmetry:

@@ -69,7 +69,6 @@ class _PlasticPoints(Points):
         law, p = self._law, history.accumulated
         if law.needs_time and not setting.dt:
             return NoFlow(setting.rho)
-        setting = replace(setting, rho=self._rule.rho_factor * setting.rho)
         initial = np.broadcast_to(law.isotropic.stress(p), p.shape)
         resistance = Resistance(law.isotropic, law.viscosity, setting.dt, p, initial)
         if not law.back_stresses:

@@ -249,7 +249,7 @@ class _Point:
         strain = np.where(is_free, self._strain, target[:6])
         stress = self._C @ (strain - Phi @ history.plastic[0])
         rho, dt = relative_rho(_NEWTON) * self._blocks.C_diagonal, target[6] - self._reached[6]
-        law = self._law.increment(history, Setting(float(dt), rho, is_exact=False))
+        law = self._law.increment(history, Setting(float(dt), rho, False, self._blocks.cache))
         origin = Unknowns(np.zeros(is_free.sum()), np.zeros_like(self._c), law.start(self._c))
         l, m = (stress - target[:6])[is_free], history.plastic @ self._H - stress @ Phi
         root = self._method.solve(Load(l, m, origin, self._tolerance, bound=1e3), law)

@@ -9,17 +9,18 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from .._elements.action import Field, Survey
-from .._elements.kernels import Integrals, Stiffness, compile_kernels
+from .._elements.kernels import Integrals, Stiffness
 from .._elements.medium import Medium
 from .._elements.scheme import Scheme
 from .._elements.space import Space
-from .._linalg.blocks import times_blocks
 from .._linalg.operator import dofs_by_cell
 from .._linalg.options import Options, Symmetry
 from .._linalg.petsc import as_mat, block_diagonal
 from .._runtime.arrays import Array, joined
-from .._runtime.parallel import global_max, shared_errors
-from .tangent import Tangent, solver_for
+from .._runtime.parallel import anywhere, global_max, shared_errors
+from .._semismooth.condensation import Condensation
+from .solvers import solver_for
+from .tangent import Tangent
 
 MOST_DENSE_ENTRIES = 250_000_000
 """Entries of C that a rank may hold in dense cell blocks: 2 GB, and as much twice more for G."""
@@ -64,13 +65,29 @@ class CellBlocks:
         ends = np.cumsum([0] + [len(kernel.integrals.D) for kernel in self.kernels]).tolist()
         self.runs = list(map(slice, ends[:-1], ends[1:]))
         self.D = joined(kernel.integrals.D for kernel in self.kernels)
+        self._local = Condensation(self.comm, self.C_blocks, self.D, cache)
+        self._tangent = Tangent(space, self.kernels, cache)
+        self._take_diagonals()
+
+    def update(self) -> bool:
+        """Take the present moduli, in place. It says no if they need another layout."""
+        with shared_errors(self.comm):
+            fits = all(kernel.integrals.update() for kernel in self.kernels)
+            for old, new in zip(self.C_blocks, self._C_blocks() if fits else (), strict=False):
+                fits &= old.shape == new.shape
+                if fits:
+                    old[:] = new
+        if anywhere(self.comm, not fits) or not self._tangent.update():
+            return False
+        self._take_diagonals()
+        return True
+
+    def _take_diagonals(self) -> None:
         diagonals = joined(np.einsum("ijj->ij", C).ravel() for C in self.C_blocks)
-        self.C_diagonal = diagonals.reshape(-1, self.L)[:, : len(medium.model.deviators)].mean(
+        self.C_diagonal = diagonals.reshape(-1, self.L)[:, : len(self._model.deviators)].mean(
             axis=1
         )
-        compile_kernels(self.comm, self.kernels, cache)
-        self._tangent = Tangent(space, self.kernels, cache)
-        self.A_diagonal = self._tangent.operator.diagonal
+        self.A_diagonal = self._tangent.diagonal
 
     def _C_blocks(self) -> Iterator[Array]:
         entries = 0
@@ -98,7 +115,7 @@ class CellBlocks:
                 kernel.action(
                     values, b=p[run], initial=initial, force=top, moments=bottom[run], survey=survey
                 )
-        return layout.reduce(top), bottom + times_blocks(self.C_blocks, p)
+        return layout.reduce(top), self._local.add_times_C(p, bottom)
 
     def surveyed(self, u: Array, p: Array) -> tuple[Array, Array, Stresses]:
         """The same, and the stresses."""
@@ -118,7 +135,7 @@ class CellBlocks:
             kernel.action(values, b=b[run], force=sums, moments=bottom[run])
         top = layout.reduce(sums)
         top[layout.fixed] = a[layout.fixed]
-        return top, bottom + times_blocks(self.C_blocks, b)
+        return top, self._local.add_times_C(b, bottom)
 
     def times_B(self, b: Array) -> Array:
         b, sums = np.ascontiguousarray(b), np.zeros(self.space.layout.expanded_size)

@@ -19,7 +19,7 @@ from .._materials.law import advanced, relative_rho, symmetry_of
 from .._runtime.arrays import Array, is_number, row_dots
 from .._runtime.parallel import anywhere, global_max, global_sum, one_thread_per_rank, shared_errors
 from .._semismooth.loop import TRUSTED_ROUND_OFF
-from .._semismooth.method import ROUGHEST, Method, Root
+from .._semismooth.method import Method, Root
 from .._semismooth.options import ConvergenceError, NewtonOptions, Report, UnsolvableError
 from .._semismooth.residual import ROUND_OFF
 from .._semismooth.system import Load, Unknowns
@@ -32,6 +32,8 @@ from .predictor import Predictor
 SMALL_STRAIN = 0.05
 """The Frobenius norm of the strain up to which the theory is trusted."""
 _ABSURD_STRAIN = 1e3
+_ROUGHEST = 0.01
+"""The relative residual of the roughest linear solve, without hardening."""
 
 
 @dataclass(frozen=True)
@@ -110,15 +112,22 @@ class Body:
         with one_thread_per_rank(self.comm):
             self.blocks = blocks = CellBlocks(space, medium, scheme, settings.cache)
             self.update_law()
-        shares = (kernel.integrals.hardening_share() for kernel in blocks.kernels)
-        self._hardening = self.comm.allreduce(min(shares, default=1.0), MPI.MIN)
+        self._hardening = self._hardening_share()
         # The softer the tangent can get, the further a rough linear solve throws Newton's method.
-        roughest = min(max(self._hardening / 2, ROUGHEST), 0.1)
+        roughest = min(max(self._hardening / 2, _ROUGHEST), 0.1)
         symmetry = symmetry_of(medium.composition.behaviours, self._newton)
         self._method = Method(blocks, self._newton, settings.petsc, symmetry, roughest)
         self._predictor = Predictor(self.comm, blocks.A_diagonal)
         self._free_motions = free_motions(space, medium.model, pieces)
         self._largest_step = 0.0
+
+    def update_moduli(self) -> bool:
+        """Take the present C and H. If it says that it cannot, the body is of no more use."""
+        with one_thread_per_rank(self.comm):
+            if not self.blocks.update():
+                return False
+        self._hardening = self._hardening_share()
+        return True
 
     def update_law(self) -> None:
         """Take the present values of the parameters that A, B and C do not depend on."""
@@ -184,7 +193,9 @@ class Body:
         if newton.rho is not None:
             rho[:] = newton.rho
         with shared_errors(self.comm):
-            law = self.law.increment(state.history, Setting(loading.dt or 0.0, rho, is_exact))
+            law = self.law.increment(
+                state.history, Setting(loading.dt or 0.0, rho, is_exact, blocks.cache)
+            )
             c = law.start(state.c)
         # Beside a very stiff part, round-off can be as large as a load that matters.
         noise = min(self._noise(u, state), TRUSTED_ROUND_OFF * self._largest_step)
@@ -239,6 +250,10 @@ class Body:
                 "load is past the limit load.",
                 replace(root.report, converged=False),
             )
+
+    def _hardening_share(self) -> float:
+        shares = (kernel.integrals.hardening_share() for kernel in self.blocks.kernels)
+        return self.comm.allreduce(min(shares, default=1.0), MPI.MIN)
 
     def _has_limit_load(self) -> bool:
         return not self._hardening and anywhere(self.comm, self.law.may_saturate())

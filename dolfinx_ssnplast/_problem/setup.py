@@ -55,6 +55,7 @@ class Setup:
 
         linear, law = list(composition.linear_parameters()), list(composition.law_parameters())
         self._sources = sources = Sources(mesh, [*linear, *law, self._initial], compiler)
+        self._is_torn = False
         self._watches = Watch(mesh, linear), Watch(mesh, law)
         asked = (compiler["form_compiler_options"] or {}).get("quadrature_degree", 0)
         least = asked if is_integer(asked) else 0
@@ -76,9 +77,15 @@ class Setup:
         self.check_mesh()
         self._sources.refresh()
         linear, law = self._watches
-        if linear.has_changed():
-            self.body = Body(self.space, self._medium, self.scheme, self._pieces, self._settings)
-        elif law.has_changed() or self.composition.is_live:
+        if linear.has_changed() or self._is_torn:
+            # An error halfway through would leave moduli that are neither the old nor the new ones.
+            self._is_torn = True
+            if not self.body.update_moduli():
+                self.body = Body(
+                    self.space, self._medium, self.scheme, self._pieces, self._settings
+                )
+            self._is_torn = False
+        if law.has_changed() or self.composition.is_live:
             self.body.update_law()
         linear.settle()
         law.settle()

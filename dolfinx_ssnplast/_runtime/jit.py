@@ -23,7 +23,16 @@ from dolfinx import jit
 from .arrays import Array
 from .parallel import shared_errors
 
-_FLAGS = ["-std=gnu11", "-O2", "-ffp-contract=fast", "-fno-signed-zeros", "-fPIC", "-shared", "-w"]
+_FLAGS = [
+    "-std=gnu11",
+    "-O2",
+    "-ffp-contract=fast",
+    "-fno-signed-zeros",
+    "-fno-strict-aliasing",
+    "-fPIC",
+    "-shared",
+    "-w",
+]
 _loaded: dict[str, ctypes.CDLL] = {}
 
 
@@ -32,8 +41,8 @@ def cache_folder(jit_options: Mapping[str, Any] | None = None) -> Path:
     return Path(jit.get_options(dict(jit_options or {}))["cache_dir"]).resolve()
 
 
-def specialized(module: Path, **constants: int | Array) -> str:
-    """The C file beside a module, with these sizes and tables defined ahead of it."""
+def specialized(module: Path, *headers: str, **constants: int | Array) -> str:
+    """The C file beside a module, after these sizes and tables, and these headers beside it."""
     lines = []
     for name, value in constants.items():
         if isinstance(value, int):
@@ -42,7 +51,13 @@ def specialized(module: Path, **constants: int | Array) -> str:
             shape = "".join(f"[{n}]" for n in value.shape)
             entries = str(value.tolist()).replace("[", "{").replace("]", "}")
             lines.append(f"static const double {name}{shape} = {entries};")
-    return "\n".join([*lines, module.with_suffix(".c").read_text()])
+    files = [Path(__file__).with_name("prelude.h"), *map(module.with_name, headers)]
+    return "\n".join([*lines, *(file.read_text() for file in [*files, module.with_suffix(".c")])])
+
+
+def library(comm: MPI.Intracomm, source: str, cache: Path) -> ctypes.CDLL:
+    """Load a source that all ranks want."""
+    return libraries(comm, [source], cache)[source]
 
 
 def libraries(comm: MPI.Intracomm, sources: Iterable[str], cache: Path) -> dict[str, ctypes.CDLL]:
@@ -82,7 +97,8 @@ class Pattern:
     def __init__(self, matrix: sp.csr_array | sp.bsr_array) -> None:
         self._arrays = pointer(matrix.indptr), pointer(matrix.indices)
         addresses = (ctypes.cast(array, ctypes.c_void_p) for array in self._arrays)
-        self._as_parameter_ = ctypes.byref(self._Fields(len(matrix.indptr) - 1, *addresses))
+        fields = self._Fields(len(matrix.indptr) - 1, *addresses)
+        self._as_parameter_ = ctypes.byref(fields)
 
 
 @functools.cache

@@ -6,13 +6,6 @@
  * of a block make up the matrix that is inverted.
  */
 #pragma GCC optimize("O3")
-#include <math.h>
-#include <stdint.h>
-#include <stdlib.h>
-#include <string.h>
-
-#define EACH(i, n) for (int i = 0; i < (n); i++)
-#define INLINE static inline __attribute__((always_inline))
 
 enum { SIZE = POINTS * L, LAPACK_FROM = 48, WORK = 64 * SIZE };
 
@@ -106,4 +99,38 @@ int condense(int64_t blocks, const double (*C)[SIZE][SIZE], const double (*D)[PO
   }
   free(M);
   return block < blocks;
+}
+
+INLINE void add_times(const double (*M)[SIZE], const double *x, double sign, double *restrict y) {
+  EACH(i, SIZE) {
+    double sum = 0;
+    EACH(j, SIZE) sum += M[i][j] * x[j];
+    y[i] += sign * sum;
+  }
+}
+
+/* z becomes db, and B^T da becomes dc. */
+void substitute(int64_t blocks, const double (*C)[SIZE][SIZE], const double (*D)[POINTS],
+                const int32_t (*slots)[POINTS], const double (*r2)[SIZE],
+                const double (*G)[SIZE][SIZE], double (*restrict z)[SIZE],
+                double (*restrict Bt_da)[SIZE]) {
+  for (int64_t block = 0; block < blocks; block++) {
+    int is_active = 0, has_moved = 0;
+    EACH(i, POINTS) is_active |= slots[block][i] >= 0;
+    if (is_active) add_times(G[block], Bt_da[block], -1, z[block]);
+    EACH(i, SIZE) has_moved |= z[block][i] != 0;
+    if (has_moved) add_times(C[block], z[block], 1, Bt_da[block]);
+    EACH(i, POINTS) EACH(k, L)
+      Bt_da[block][i * L + k] = -(Bt_da[block][i * L + k] + r2[block][i * L + k]) / D[block][i];
+  }
+}
+
+/* y += C b */
+void add_times_C(int64_t blocks, const double (*C)[SIZE][SIZE], const double (*b)[SIZE],
+                 double (*restrict y)[SIZE]) {
+  for (int64_t block = 0; block < blocks; block++) {
+    int has_moved = 0;
+    EACH(i, SIZE) has_moved |= b[block][i] != 0;
+    if (has_moved) add_times(C[block], b[block], 1, y[block]);
+  }
 }

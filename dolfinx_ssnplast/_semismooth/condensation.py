@@ -15,7 +15,6 @@ from mpi4py import MPI
 import numpy as np
 from scipy.linalg import cython_lapack
 
-from .._linalg.blocks import times_blocks
 from .._linalg.options import Options, Symmetry
 from .._linalg.petsc import LinearSolveError
 from .._runtime.arrays import Array
@@ -30,9 +29,9 @@ class CondensedStep:
 
     def __init__(self, blocks: Blocks, options: Options, symmetry: Symmetry) -> None:
         assert blocks.C_blocks is not None
-        self._blocks, self._C = blocks, blocks.C_blocks
+        self._blocks = blocks
         self._solve = blocks.condensed_solver(options, symmetry)
-        self._condense = Condensation(blocks.comm, self._C, blocks.D, blocks.cache)
+        self._condense = Condensation(blocks.comm, blocks.C_blocks, blocks.D, blocks.cache)
 
     def __call__(self, F: Evaluation, rtol: float, enough: float) -> tuple[Unknowns, int]:
         """The step and its Krylov count.
@@ -49,38 +48,41 @@ class CondensedStep:
         da, count = np.zeros_like(rhs), 0
         if size > 0:
             da, count = self._solve(G, rhs, max(rtol, min(enough / size, 0.1)))
-        Bt_da = blocks.times_Bt(da)
-        db = z - times_blocks(G, Bt_da)
-        dc = -(F.r2 + Bt_da + times_blocks(self._C, db)) / blocks.D[:, None]
-        return Unknowns(da, db, dc), count
+        return Unknowns(
+            da, *self._condense.substituted(F.law, F.r2, G, z, blocks.times_Bt(da))
+        ), count
 
 
 class Condensation:
-    """Computes G, in the runs of C, and z, in the shape of S. Collective."""
+    """The work that stays within the blocks of C. Building it is collective.
+
+    Args:
+        comm: The ranks.
+        C: Its runs, whose values may change.
+        D: Shape (points,).
+        cache: The folder for compiled code.
+    """
 
     def __init__(self, comm: MPI.Intracomm, C: Sequence[Array], D: Array, cache: Path) -> None:
-        self._comm, self._C, self._D = comm, C, D
         L = sum(run.shape[0] * run.shape[1] for run in C) // max(len(D), 1)
         sources = [_source(L, run.shape[1] // L) for run in C]
-        loaded = libraries(comm, sources, cache)
-        self._kernels = [loaded[source].condense for source in sources]
+        loaded, start = libraries(comm, sources, cache), 0
+        self._comm, self._shapes = comm, [run.shape for run in C]
+        self._runs: list[tuple[ctypes.CDLL, slice, tuple[object, ...]]] = []
+        for source, run in zip(sources, C, strict=True):
+            points = slice(start, start := start + run.shape[0] * run.shape[1] // L)
+            arguments = ctypes.c_int64(len(run)), pointer(run), pointer(D[points])
+            self._runs.append((loaded[source], points, arguments))
 
     def __call__(self, law: Response, r2: Array) -> tuple[list[Array], Array]:
-        G, z, start = [np.zeros(C.shape) for C in self._C], np.empty(r2.shape), 0
-        slots = np.full(len(z), -1, dtype=np.int32)
-        slots[law.active] = np.arange(len(law.active))
+        """G, in the runs of C, and z, in the shape of S. Collective."""
+        G, z = [np.zeros(shape) for shape in self._shapes], np.empty(r2.shape)
         X, Y = pointer(law.X), pointer(law.Y)
         with shared_errors(self._comm):
-            for kernel, C, G_run in zip(self._kernels, self._C, G, strict=True):
-                run = slice(start, start + C.shape[0] * C.shape[1] // z.shape[1])
-                before = (
-                    pointer(C),
-                    pointer(self._D[run]),
-                    pointer(slots[run]),
-                    pointer(law.idle[run]),
-                )
-                after = map(pointer, (law.S[run], r2[run], G_run, z[run]))
-                fault = kernel(ctypes.c_int64(len(C)), *before, X, Y, *after, _lapack())
+            for (kernels, run, arguments), G_run in zip(self._runs, G, strict=True):
+                slots, idle = pointer(law.slots[run]), pointer(law.idle[run])
+                rest = map(pointer, (law.S[run], r2[run], G_run, z[run]))
+                fault = kernels.condense(*arguments, slots, idle, X, Y, *rest, _lapack())
                 if fault == 2:
                     raise MemoryError("The condensation could not allocate its work space.")
                 if fault:
@@ -88,8 +90,22 @@ class Condensation:
                         "the Jacobian is singular: at some point, Y_i C_i / D_i - X_i has no "
                         "inverse"
                     )
-                start = run.stop
         return G, z
+
+    def substituted(
+        self, law: Response, r2: Array, G: Sequence[Array], z: Array, Bt_da: Array
+    ) -> tuple[Array, Array]:
+        """db and dc, in the memory of z and of B^T da."""
+        for (kernels, run, arguments), G_run in zip(self._runs, G, strict=True):
+            rest = map(pointer, (r2[run], G_run, z[run], Bt_da[run]))
+            kernels.substitute(*arguments, pointer(law.slots[run]), *rest)
+        return z, Bt_da
+
+    def add_times_C(self, b: Array, sums: Array) -> Array:
+        """sums += C b, which it returns."""
+        for kernels, run, (count, C, _) in self._runs:
+            kernels.add_times_C(count, C, pointer(b[run]), pointer(sums[run]))
+        return sums
 
 
 @functools.cache

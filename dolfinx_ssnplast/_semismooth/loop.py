@@ -166,7 +166,13 @@ class Loop:
         if not self._lengths:
             return self._roughest
         contraction = min(self.last.law_norm / self._norms[-2], 1.0)
-        forcing = max(_EXACT, min(self._roughest, 0.4 * contraction**1.5))
+        forcing = max(
+            _EXACT,
+            min(
+                self._roughest,
+                0.4 * contraction,
+            ),
+        )
         return _EXACT if forcing**2 * self.last.norm < enough else forcing
 
     def _search(self, step: Unknowns) -> tuple[Evaluation, float]:

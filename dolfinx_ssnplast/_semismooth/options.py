@@ -40,8 +40,8 @@ class NewtonOptions:
     Attributes:
         jacobian: "exact" takes the paper's X_i and Y_i and solves each step to round-off.
             "symmetric" takes a variant of them that converges from further away.
-        rho: The paper's projection parameter, a modulus. By default it is 0.1 (2 mu + H) at each
-            point, or a tenth of that for the exact Jacobian.
+        rho: The paper's projection parameter, a modulus. By default it is (2 mu + H) / 2 at each
+            point, or a fiftieth of that for the exact Jacobian.
         line_search: Shorten the steps that would let the residual grow out of bounds.
         rtol: Stop when the unit-free residual has fallen by this factor, or to round-off,
             and the yield condition holds as well at every point (to 1e-8 at best).

@@ -50,7 +50,8 @@ def evaluate(blocks: Blocks, load: Load, law: Law, x: Unknowns) -> Evaluation:
     """
     r1, r2 = blocks.times_E(x.a, x.b)
     r1 += load.l
-    r2 += blocks.D[:, None] * x.c + load.m
+    r2 += load.m
+    r2 += blocks.D[:, None] * x.c
     with shared_errors(blocks.comm):
         response = law(x.b, x.c)
 

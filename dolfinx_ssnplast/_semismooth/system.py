@@ -5,6 +5,7 @@
 The paper has m = 0. A later load step or an initial strain makes it nonzero.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -31,9 +32,8 @@ class Unknowns:
     c: Array
 
     def moved(self, step: "Unknowns", length: float) -> "Unknowns":
-        return Unknowns(
-            self.a + length * step.a, self.b + length * step.b, self.c + length * step.c
-        )
+        pairs = (self.a, step.a), (self.b, step.b), (self.c, step.c)
+        return Unknowns(*(x + dx if length == 1 else x + length * dx for x, dx in pairs))
 
     def flat(self) -> Array:
         return np.concatenate([self.a, self.b.ravel(), self.c.ravel()])
@@ -63,6 +63,13 @@ class Response:
     X: Array
     Y: Array
     size: Array | None = None
+
+    @functools.cached_property
+    def slots(self) -> Indices:
+        """The place of each point in X and Y, or -1 if it is idle."""
+        slots = np.full(len(self.S), -1, dtype=np.int32)
+        slots[self.active] = np.arange(len(self.active))
+        return slots
 
     def dense(self) -> tuple[Array, Array, Array]:
         """S, X and Y at all points."""

@@ -5,52 +5,33 @@ With v = c + rho b and n = v / |v|, the radius r solves |v| = r(delta) + rho del
     S = max(r, |v|) c - r v.
 
 Its slope r' = dr/d|v| lies in [0, 1] however steep the hardening is, and is 0 in the paper.
+Where |v| > r, the blocks are X = rho (M - r I) and Y = M + (|v| - r) I, with M = (c - r' v) (x) n.
+
+The default takes blocks that are eigencomplementary at every iterate, and these at the solution.
+In M, c is pulled back into the ball, and by the share r' on to r n. M gives way to its symmetric
+part, and Y loses its negative eigenvalue. ball.c computes both kinds.
 """
 
+import ctypes
+import functools
 from dataclasses import replace
+from pathlib import Path
+
+from mpi4py import MPI
 
 import numpy as np
 
-from ..._runtime.arrays import Array, Indices, applied, outer, row_dots, row_norms, rows_at, shifted
+from ..._runtime.arrays import Array, Indices, applied, row_norms, rows_at
+from ..._runtime.jit import library, pointer, specialized
 from ..behaviour import Setting
 from ..models import RADIUS_PER_STRESS
 from ..resistance import Resistance
 from .flow import Flow, FlowRule, yielding
 
 
-def exact_blocks(c: Array, n: Array, r: Array, length: Array, slope: Array) -> tuple[Array, Array]:
-    """X / rho = M - r I and Y = M + (|v| - r) I, with M = (c - r' v) (x) n, where |v| > r.
-
-    Args:
-        c: Shape (points, L).
-        n: Shape (points, L).
-        r: Shape (points,).
-        length: |v|, shape (points,).
-        slope: r', shape (points,).
-    """
-    M = outer(c - (slope * length)[:, None] * n, n)
-    return shifted(M, -r), shifted(M, length - r)
-
-
-def symmetric_blocks(
-    c: Array, n: Array, r: Array, length: Array, slope: Array
-) -> tuple[Array, Array]:
-    """Blocks that are eigencomplementary at every iterate, and the exact ones at the solution.
-
-    c is pulled back into the ball, and by the share r' on to r n. M gives way to its symmetric
-    part, and Y loses its negative eigenvalue. The arguments are those of `exact_blocks`.
-    """
-    inside = r / np.maximum(r, row_norms(c)).clip(1e-300)
-    m = c * ((1 - slope) * inside)[:, None] + (slope * (r - length))[:, None] * n
-    M = outer(m / 2, n)
-    M = M + M.swapaxes(1, 2)
-    Y, size = shifted(M, length - r), row_norms(m)
-    # The lowest eigenvalue of M is (m.n - |m|) / 2, and its eigenvector is |m| n - m.
-    lowest = (row_dots(m, n) - size) / 2 + (length - r)
-    cut = np.flatnonzero(lowest < -1e-14 * length)
-    vector = size[cut, None] * n[cut] - m[cut]
-    Y[cut] -= outer(vector * (lowest[cut] / row_dots(vector, vector))[:, None], vector)
-    return shifted(M, -r), Y
+@functools.cache
+def _kernels(L: int, cache: Path) -> ctypes.CDLL:
+    return library(MPI.COMM_SELF, specialized(Path(__file__), L=L), cache)
 
 
 class Ball(FlowRule):
@@ -64,24 +45,29 @@ class Ball(FlowRule):
         return RADIUS_PER_STRESS * length, b * (RADIUS_PER_STRESS / length.clip(1e-300))[:, None]
 
     def flow(self, b: Array, c: Array, resistance: Resistance, setting: Setting) -> Flow:
-        v = c + setting.rho[:, None] * b
-        length = row_norms(v)
+        (count, L), kernels = b.shape, _kernels(b.shape[1], setting.cache)
+        given, (length, c_length) = (
+            (pointer(b), pointer(c), pointer(setting.rho)),
+            np.empty((2, count)),
+        )
+        kernels.lengths(ctypes.c_int64(count), *given, pointer(length), pointer(c_length))
         at = yielding(length / RADIUS_PER_STRESS, resistance)
-        c, v, length, rho = c.take(at, axis=0), v.take(at, axis=0), length[at], setting.rho[at]
-        resistance, trial, stiffness = resistance[at], length / RADIUS_PER_STRESS, 1.5 * rho
+        resistance, trial, stiffness = (
+            resistance[at],
+            length[at] / RADIUS_PER_STRESS,
+            1.5 * setting.rho[at],
+        )
         increment, modulus = resistance.balance(trial, stiffness)
         reached = np.maximum(trial - stiffness * increment, resistance.initial)
         if not setting.is_exact:
             modulus = resistance.stiffened(
-                increment, reached, modulus, row_norms(c) * trial / length
+                increment, reached, modulus, c_length[at] / RADIUS_PER_STRESS
             )
         r, slope = RADIUS_PER_STRESS * reached, 1 - stiffness / (modulus + stiffness)
-        blocks = exact_blocks if setting.is_exact else symmetric_blocks
-        n = v / length[:, None]
-        X, Y = blocks(c, n, r, length, slope)
-        X *= rho[:, None, None]
-        S = length[:, None] * c - r[:, None] * v
-        return Flow(at, increment, lambda: r[:, None] * n, r, S, X, Y)
+        S, (X, Y) = np.empty((len(at), L)), np.empty((2, len(at), L, L))
+        arguments = pointer(at), *given, pointer(r), pointer(slope), setting.is_exact
+        kernels.blocks(ctypes.c_int64(len(at)), *arguments, pointer(S), pointer(X), pointer(Y))
+        return Flow(at, increment, lambda: c[at] - S / length[at, None], r, S, X, Y)
 
 
 class Ellipsoid(FlowRule):

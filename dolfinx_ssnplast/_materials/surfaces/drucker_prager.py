@@ -13,6 +13,9 @@ from ..resistance import Resistance
 from .flow import Flow, FlowRule, damped, yielding
 from .surface import Surface
 
+_RHO_FACTOR = 5.0
+"""The pressure overshoots in early iterates, and a larger rho keeps points on the cone."""
+
 
 @dataclass(frozen=True, eq=False)
 class DruckerPrager(Surface):
@@ -33,9 +36,6 @@ class DruckerPrager(Surface):
 class _Cone(FlowRule):
     """phi(c) = sqrt(3/2) |all but the last of c| + slope * (the last)."""
 
-    # The pressure overshoots in early iterates, and a larger rho keeps points on the cone.
-    rho_factor = 10.0
-
     def __init__(self, slope: Array) -> None:
         self._slope = slope
 
@@ -54,10 +54,11 @@ class _Cone(FlowRule):
         return row_dots(gradient, b), gradient
 
     def flow(self, b: Array, c: Array, resistance: Resistance, setting: Setting) -> Flow:
-        v = c + setting.rho[:, None] * b
+        rho = _RHO_FACTOR * setting.rho
+        v = c + rho[:, None] * b
         trial = self.equivalent_stress(v)
         at = yielding(trial, resistance)
-        c, v, trial, rho, resistance = c[at], v[at], trial[at], setting.rho[at], resistance[at]
+        c, v, trial, rho, resistance = c[at], v[at], trial[at], rho[at], resistance[at]
         slope, length = np.broadcast_to(rows_at(self._slope, at), len(at)), row_norms(v[:, :-1])
         stiffness = rho * (1.5 + slope**2)
         increment, modulus = resistance.balance(trial, stiffness)

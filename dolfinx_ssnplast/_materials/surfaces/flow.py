@@ -49,13 +49,7 @@ class Flow:
 
 
 class FlowRule(ABC):
-    """A yield surface at points, in the coefficients of a model's plastic strains.
-
-    Attributes:
-        rho_factor: The multiple of the paper's rho that suits it.
-    """
-
-    rho_factor = 1.0
+    """A yield surface at points, in the coefficients of a model's plastic strains."""
 
     @abstractmethod
     def equivalent_stress(self, c: Array) -> Array:

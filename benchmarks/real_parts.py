@@ -1,0 +1,142 @@
+"""The suites on steel parts that Gmsh has meshed."""
+
+import math
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from cases import STEPS
+from harness import Result, best, header, launch, row
+
+NAMES = ["bracket", "elbow", "bar", "linear_bar"]
+GAMG = ["gamg-sor", "gamg-sor-adaptive", "gamg"]
+Runner = Callable[..., Result | None]
+
+
+def meshed(names: list[str], size: float = 1.0) -> Iterator[tuple[str, Runner]]:
+    """Each part, with a function that times a route on it."""
+    for name in names:
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, f"{name}.msh")
+            launch("time_part.py", "mesh", name, path, size, ranks=0)
+
+            def run(
+                route: str,
+                variant: str = "",
+                name: str = name,
+                path: Path = path,
+                **options: object,
+            ) -> Result | None:
+                if route == "calculix":
+                    return launch(
+                        "time_calculix.py", "SPOOLES", name, path, **options | {"ranks": 0}
+                    )
+                return launch("time_part.py", route, name, path, variant, **options)
+
+            yield name, run
+
+
+def in_turns(repeats: int, *runs: Callable[[], Result | None]) -> list[Result]:
+    """The best of each. Taking turns spreads the machine's moods over all of them."""
+    rounds = [[run() for run in runs] for _ in range(repeats)]
+    return list(map(best, zip(*rounds, strict=True)))
+
+
+def parts(repeats: int) -> None:
+    has_calculix = shutil.which("ccx") is not None
+    if not has_calculix:
+        print(
+            "CalculiX is skipped: there is no ccx. Debian has it in calculix-ccx.", file=sys.stderr
+        )
+    header(
+        "part", "unknowns", "ssnplast (s)", "GAMG", "MUMPS", "CalculiX", "gain", "elastic solves a step",
+        "Newton", "Krylov", "GB (GAMG, MUMPS)", "force (N)", "peer's", "CalculiX's",
+    )  # fmt: skip
+    for name, run in meshed(NAMES):
+        run("ssnplast")
+        run("gamg-sor", "elastic", limit=30)
+        results = {"mumps": run("mumps")}
+        for route in GAMG:
+            limit = 1.25 * min(result["wall"] for result in results.values() if result) + 2
+            results[route] = run(route, limit=limit)
+        fastest = min(
+            (route for route in results if results[route]),
+            key=lambda route: results[route]["seconds"],
+        )
+        ours, peer, elastic = in_turns(
+            repeats,
+            lambda run=run: run("ssnplast"),
+            lambda run=run, r=fastest: run(r),
+            lambda run=run: run("ssnplast", "elastic"),
+        )
+        results[fastest] = peer = best([peer, results[fastest]])
+        gamg = (
+            best(results[route] for route in GAMG)
+            if any(results[route] for route in GAMG)
+            else None
+        )
+        calculix = run("calculix") if has_calculix else None
+        quickest = best([peer, calculix])["seconds"]
+        row(
+            name,
+            f"{ours['unknowns']:,}",
+            *(f"{r['seconds']:.1f}" if r else "slower" for r in (ours, gamg, results["mumps"])),
+            f"{calculix['seconds']:.0f}" if calculix else "not run",
+            f"**{quickest / ours['seconds']:.1f}**",
+            f"{ours['seconds'] / STEPS / elastic['seconds']:.2f}",
+            ours["newton"],
+            ours["krylov"],
+            f"{ours['memory']:.2f} ({gamg['memory'] if gamg else math.nan:.2f}, {results['mumps']['memory']:.2f})",
+            f"{ours['force']:.1f}",
+            *(f"{r['force'] / ours['force'] - 1:+.1e}" if r else "" for r in (peer, calculix)),
+        )
+        # On curved cells the peers' rule of four points is another element.
+        if abs(peer["force"] / ours["force"] - 1) > (1e-8 if name == "linear_bar" else 5e-3):
+            raise SystemExit("The answers differ.")
+
+
+def compared(name: str, variants: list[str], repeats: int) -> None:
+    """Variants of one part, beside the first of them."""
+    header(name, "seconds", "ratio", "Newton", "Krylov")
+    for _, run in meshed([name]):
+        runs = [lambda v=variant, run=run: run("ssnplast", v) for variant in variants]
+        results = in_turns(repeats + 1, *runs)
+        for variant, result in zip(variants, results, strict=True):
+            ratio = result["seconds"] / results[0]["seconds"]
+            row(
+                variant,
+                f"{result['seconds']:.2f}",
+                f"{ratio:.2f}",
+                result["newton"],
+                result["krylov"],
+            )
+
+
+def scaling(repeats: int) -> None:
+    header("bracket", "unknowns", "ranks", "seconds", "GB", "Newton", "Krylov")
+    for size, ranks in ((1.0, (1, 2)), (0.43, (2,))):
+        for _, run in meshed(["bracket"], size):
+            runs = [lambda n=n, run=run: run("ssnplast", ranks=n) for n in ranks]
+            for n, r in zip(ranks, in_turns(repeats if size == 1 else 1, *runs), strict=True):
+                figures = f"{r['seconds']:.1f}", f"{r['memory']:.2f}", r["newton"], r["krylov"]
+                row(f"cells x {size}", f"{r['unknowns']:,}", n, *figures)
+
+
+def first_run(repeats: int) -> None:
+    header("part", "warm (s)", "cold (s)")
+    for name, run in meshed(NAMES[::3]):
+        with tempfile.TemporaryDirectory() as cache:
+            cold, warm = (run("ssnplast", XDG_CACHE_HOME=cache) for _ in range(2))
+        row(name, f"{warm['seconds']:.1f}", f"{cold['seconds']:.1f}")
+
+
+LAWS = ["von Mises", "two back stresses", "Hill", "Norton", "bbar", "nu = 0.49"]
+SUITES: dict[str, Callable[[int], None]] = {
+    "parts": parts,
+    "laws": lambda repeats: compared("bar", LAWS, repeats),
+    "heat": lambda repeats: compared("bracket", ["steady heat", "changing heat"], repeats),
+    "scaling": scaling,
+    "first-run": first_run,
+}

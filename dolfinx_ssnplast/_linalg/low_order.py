@@ -1,0 +1,95 @@
+"""An operator of low degree, assembled. Its matrix is then cheaper to apply than its cells."""
+
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._runtime.arrays import Array, Indices, joined
+from .nodes import Nodes
+from .operator import Operator
+from .sparse import BlockMatrix, Projection, incidence
+
+
+class LowOrder:
+    """Fixed unknowns have zeros in the rows and columns of `matrix`. All methods are collective.
+
+    Attributes:
+        is_free: Shape (nodes, block).
+    """
+
+    def __init__(self, operator: Operator, cache: Path) -> None:
+        self._operator, self.layout = operator, (layout := operator.layout)
+        block, comm, constraints = layout.block, layout.comm, layout.constraints
+        self._nodes = nodes = Nodes(comm, layout.size // block, layout.ghost_nodes)
+        # Constraints stand between the nodes that the cells see and those of the matrix.
+        seen = (
+            nodes
+            if constraints is None
+            else Nodes(comm, layout.expanded_size // block, np.empty(0, int))
+        )
+        self._cells = [seen.place[cells.nodes.T] for cells in operator.batches]
+        corners = self._cells[0].shape[1] if self._cells else 1
+        around = incidence(joined(self._cells, corners, dtype=np.int32), seen.size)
+        pattern = sp.csr_array(around.T) @ around + sp.eye_array(seen.size, dtype=np.float32)
+        self.matrix = self._on_cells = BlockMatrix(seen, sp.csr_array(pattern), block, cache)
+        self._slots = [self.matrix.slots(cells) for cells in self._cells]
+        self._constraints = None
+        if constraints is not None:
+            P = sp.bsr_array(constraints, blocksize=(block, block))
+            arrays = np.ones(len(P.indices)), nodes.place[P.indices], P.indptr
+            self._constraints = Projection(
+                self.matrix, sp.csr_array(arrays, (seen.size, nodes.size)), nodes, P.data
+            )
+            self.matrix = self._constraints.coarse
+        self.is_free = layout.locally_free().reshape(-1, block)[nodes.order]
+        self.matrix.hold(self.is_free)
+        self._elastic: Array | None = None
+        self.assemble()
+
+    def assemble(self) -> None:
+        """Take the operator as it is now."""
+        matrix, pairs = self._on_cells, list(zip(self._operator.batches, self._slots, strict=True))
+        if self._elastic is None:
+            matrix.blocks.fill(0.0)
+            for cells, slots in pairs:
+                cells.add_elastic(matrix, slots)
+            self._elastic = matrix.blocks.copy()
+        else:
+            matrix.blocks[:] = self._elastic
+        for cells, slots in pairs:
+            cells.add_softening(matrix, slots)
+        if self._constraints is None:
+            matrix.clear_held()
+        else:
+            self._constraints.update()
+
+    def entries(self) -> int:
+        """Those of all ranks."""
+        return self.layout.comm.allreduce(self.matrix.blocks.size)
+
+    def forget_elasticity(self) -> None:
+        self._elastic = None
+
+    def __call__(self, x: Array) -> Array:
+        """As the operator's, for the last `assemble`."""
+        return self.layout.through_nodes(x, self.matrix.add_product)
+
+    def hat_functions(self) -> sp.csr_array | None:
+        """The functions of degree 1 at the nodes, by their vertices, unless those are all nodes."""
+        size, batches = self._nodes.size, self._operator.batches
+        table = batches[0].hat_functions if batches else np.ones((1, 1))
+        if not self.layout.comm.allreduce(table.shape[0] > table.shape[1]):
+            return None
+        cells = joined(self._cells, len(table), dtype=np.int32)
+        # Any one of the cells around a node can say which vertices reach it.
+        entry = np.full(size, -1)
+        entry[cells.ravel()] = np.arange(cells.size)
+        rows: Indices = np.flatnonzero(entry >= 0)
+        cell, function = np.divmod(entry[rows], len(table))
+        vertices = cells[cell][:, table.argmax(axis=0)]
+        hats = sp.csr_array(
+            (table[function].ravel(), (rows.repeat(table.shape[1]), vertices.ravel())), (size, size)
+        )
+        hats.eliminate_zeros()
+        return hats

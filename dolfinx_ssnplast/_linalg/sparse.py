@@ -1,0 +1,126 @@
+"""A rank's own contribution to a sparse matrix of small blocks. The matrix is the sum of these.
+
+Assembly and Galerkin products then need no communication at all.
+"""
+
+import ctypes
+import functools
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._runtime.arrays import Array, Indices, Mask
+from .._runtime.jit import Pattern, library, pointer, specialized
+from .nodes import Nodes
+
+
+@functools.cache
+def _source(block: int, coarse: int, is_scalar: bool) -> str:
+    return specialized(Path(__file__), B=block, C=coarse, IS_SCALAR=int(is_scalar))
+
+
+def incidence(nodes: Indices, count: int) -> sp.csr_array:
+    """Which of so many nodes each cell has, from an array of shape (cells, nodes of a cell)."""
+    starts = np.arange(len(nodes) + 1, dtype=np.int32) * nodes.shape[1]
+    return sp.csr_array(
+        (np.ones(nodes.size, np.float32), nodes.ravel(), starts), (len(nodes), count)
+    )
+
+
+class BlockMatrix:
+    """Building it is collective.
+
+    Args:
+        nodes: Those of its rows and columns.
+        pattern: Symmetric, with all of its diagonal.
+        block: Unknowns at a node.
+        cache: The folder for compiled code.
+
+    Attributes:
+        blocks: Shape (entries, block, block).
+        diagonal: The entry of each node with itself.
+    """
+
+    def __init__(self, nodes: Nodes, pattern: sp.csr_array, block: int, cache: Path) -> None:
+        pattern.sort_indices()
+        self.nodes, self.pattern, self.block, self.cache = nodes, pattern, block, cache
+        self.for_c, self.blocks = Pattern(pattern), np.zeros((pattern.nnz, block, block))
+        self._library = library(nodes.comm, _source(block, block, True), cache)
+        self.diagonal = self.slots(np.arange(pattern.shape[0])[:, None]).ravel()
+        self._is_free: Mask | None = None
+
+    @property
+    def rows(self) -> Indices:
+        """Of each entry."""
+        return np.arange(self.pattern.shape[0], dtype=np.int32).repeat(np.diff(self.pattern.indptr))
+
+    def slots(self, nodes: Indices) -> Indices:
+        """The entries that cells add to, shape (cells, nodes of a cell squared)."""
+        slots = np.empty((len(nodes), nodes.shape[1] ** 2), dtype=np.int32)
+        count = ctypes.c_int64(len(nodes))
+        self._library.find_slots(self.for_c, count, nodes.shape[1], pointer(nodes), pointer(slots))
+        return slots
+
+    def add_cells(self, slots: Indices, matrices: Array) -> None:
+        """Add matrices whose rows run over the components, and then over the nodes."""
+        sizes = ctypes.c_int64(len(slots)), matrices.shape[1] // self.block
+        self._library.add_cells(*sizes, pointer(slots), pointer(matrices), pointer(self.blocks))
+
+    def hold(self, is_free: Mask) -> None:
+        """Say which unknowns `clear_held` spares, shape (nodes, block)."""
+        is_held, columns = ~is_free.all(axis=1), self.pattern.indices
+        rows = self.rows
+        self._held = np.flatnonzero(is_held[rows] | is_held[columns])
+        self._kept = is_free[rows[self._held], :, None] & is_free[columns[self._held], None, :]
+        self._is_free = is_free
+
+    def clear_held(self) -> None:
+        """Put zeros into the rows and columns of the unknowns that are held."""
+        if self._is_free is not None:
+            self.blocks[self._held] *= self._kept
+
+    def add_product(self, values: Array, sums: Array) -> None:
+        """For arrays in the order of the owned nodes and then the ghosts."""
+        self._library.add_product(*self._product, pointer(values), pointer(sums))
+
+    @functools.cached_property
+    def _product(self) -> tuple[object, ...]:
+        pattern, order = self.pattern, self.nodes.order
+        renamed = sp.csr_array(
+            (pattern.data, order[pattern.indices], pattern.indptr), pattern.shape
+        )
+        return Pattern(renamed), pointer(order), pointer(self.blocks)
+
+
+class Projection:
+    """Keeps P^T A P, for a P with a row for each node of A. Building it is collective.
+
+    Args:
+        fine: A.
+        P: The pattern, whose values are multiples of the identity if there are no `weights`.
+        nodes: Those of its columns.
+        weights: Shape (entries, fine block, coarse block).
+    """
+
+    def __init__(
+        self, fine: BlockMatrix, P: sp.csr_array, nodes: Nodes, weights: Array | None = None
+    ) -> None:
+        self.fine, self.P, self.weights = fine, P, P.data if weights is None else weights
+        block = fine.block if weights is None else weights.shape[2]
+        ones = sp.csr_array((np.ones(P.nnz, np.float32), P.indices, P.indptr), P.shape)
+        pattern = sp.csr_array(ones.T) @ (fine.pattern @ ones) + sp.eye_array(
+            P.shape[1], dtype=np.float32
+        )
+        self.coarse = BlockMatrix(nodes, sp.csr_array(pattern), block, fine.cache)
+        self._library = library(nodes.comm, _source(fine.block, block, weights is None), fine.cache)
+        self.for_c = Pattern(P)
+
+    def update(self) -> None:
+        fine, coarse, count = self.fine, self.coarse, self.P.shape[1]
+        work = np.empty((count, fine.block, coarse.block)), np.empty(count, dtype=np.int32)
+        self._library.project(
+            fine.for_c, pointer(fine.blocks), self.for_c, pointer(self.weights), coarse.for_c,
+            pointer(coarse.blocks), pointer(work[0]), pointer(work[1]),
+        )  # fmt: skip
+        coarse.clear_held()

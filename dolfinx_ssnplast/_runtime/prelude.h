@@ -1,0 +1,18 @@
+/* What all C files of the package start with, after the definitions that are made for each. */
+#include <math.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
+#define EACH(i, n) for (int i = 0; i < (n); i++)
+#define FEW(i, n) _Pragma("GCC unroll 8") EACH(i, n)
+#define INLINE static inline __attribute__((always_inline))
+
+/* The pattern of a sparse matrix, by rows. */
+typedef struct {
+  int64_t rows;
+  const int32_t *starts, *columns;
+} Pattern;
+
+#define ROW(k, matrix, i) for (int64_t k = (matrix)->starts[i]; k < (matrix)->starts[(i) + 1]; k++)
