@@ -1,6 +1,5 @@
 """The suites on steel parts that Gmsh has meshed."""
 
-import math
 import shutil
 import sys
 import tempfile
@@ -51,12 +50,13 @@ def parts(repeats: int) -> None:
             "CalculiX is skipped: there is no ccx. Debian has it in calculix-ccx.", file=sys.stderr
         )
     header(
-        "part", "unknowns", "ssnplast (s)", "GAMG", "MUMPS", "CalculiX", "gain", "elastic solves a step",
-        "Newton", "Krylov", "GB (GAMG, MUMPS)", "force (N)", "peer's", "CalculiX's",
+        "part", "unknowns", "ssnplast (s)", "GAMG", "MUMPS", "CalculiX", "gain",
+        "elastic solves a step", "Newton", "Krylov", "GB (GAMG, MUMPS)", "force (N)", "peer's",
+        "CalculiX's",
     )  # fmt: skip
     for name, run in meshed(NAMES):
         run("ssnplast")
-        run("gamg-sor", "elastic", limit=30)
+        lean = run("gamg-sor", "elastic")  # It fills the cache, and shows the memory of GAMG.
         results = {"mumps": run("mumps")}
         for route in GAMG:
             limit = 1.25 * min(result["wall"] for result in results.values() if result) + 2
@@ -88,7 +88,9 @@ def parts(repeats: int) -> None:
             f"{ours['seconds'] / STEPS / elastic['seconds']:.2f}",
             ours["newton"],
             ours["krylov"],
-            f"{ours['memory']:.2f} ({gamg['memory'] if gamg else math.nan:.2f}, {results['mumps']['memory']:.2f})",
+            "{:.2f} ({:.2f}, {:.2f})".format(
+                *(r["memory"] for r in (ours, lean, results["mumps"]))
+            ),
             f"{ours['force']:.1f}",
             *(f"{r['force'] / ours['force'] - 1:+.1e}" if r else "" for r in (peer, calculix)),
         )

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import pickle
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -89,4 +90,10 @@ def _thread_pools() -> ThreadpoolController:
 
 def one_thread_per_rank(comm: MPI.Intracomm) -> contextlib.AbstractContextManager[object]:
     """Keep BLAS from competing with the other ranks for cores."""
-    return _thread_pools().limit(limits=1) if comm.size > 1 else contextlib.nullcontext()
+    names = ("OMP", "OPENBLAS", "MKL")
+    counts = {
+        os.environ.get(f"{name}_NUM_THREADS", os.environ.get("OMP_NUM_THREADS")) for name in names
+    }
+    if comm.size == 1 or counts == {"1"}:
+        return contextlib.nullcontext()
+    return _thread_pools().limit(limits=1)

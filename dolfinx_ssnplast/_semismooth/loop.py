@@ -170,7 +170,7 @@ class Loop:
             _EXACT,
             min(
                 self._roughest,
-                0.4 * contraction,
+                0.4 * contraction**1.5,
             ),
         )
         return _EXACT if forcing**2 * self.last.norm < enough else forcing
