@@ -7,6 +7,7 @@ modes, keeps its aggregates and solves inexactly. GAMG comes with its own Chebys
 with SOR, which is the faster on some cases.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -59,6 +60,7 @@ class RadialReturn:
         route: One of `ROUTES`.
         has_history: Whether there is more than one step.
         forcing: The tolerance of CG. By default it follows Newton's progress.
+        penalty: Maps the displacement to a convex energy that is added, as for contact.
     """
 
     def __init__(
@@ -70,6 +72,7 @@ class RadialReturn:
         route: str,
         has_history: bool,
         forcing: float | None = None,
+        penalty: Callable[[fem.Function], ufl.Form] | None = None,
     ) -> None:
         mesh, dim, degree = V.mesh, metal.dim, V.element.basix_element.degree
         self.u, self.bcs, self.has_history, self.forcing = (
@@ -117,8 +120,12 @@ class RadialReturn:
         self.A = petsc.assemble_matrix(self.elastic, bcs)
         self.A.assemble()
         self.load = None if L is None else fem.form(L, jit_options=JIT)
-        self.relief = fem.form(2 * mu * ufl.inner(p, strain(test)) * dx, jit_options=JIT)
-        self.softening = fem.form(-is_plastic * 4 * mu**2 / k * softening * dx, jit_options=JIT)
+        relief = 2 * mu * ufl.inner(p, strain(test)) * dx
+        softening = -is_plastic * 4 * mu**2 / k * softening * dx
+        if penalty:
+            push = ufl.derivative(penalty(self.u), self.u, test)
+            relief, softening = relief - push, softening + ufl.derivative(push, self.u, trial)
+        self.relief, self.softening = (fem.form(f, jit_options=JIT) for f in (relief, softening))
         if has_history:
             new = [p[i, j] for i in range(dim) for j in range(dim)] + [
                 old[dim * dim] + (size - limit) / k
@@ -164,6 +171,8 @@ class RadialReturn:
         if share > 0:
             u.axpy(share, self.last[1])
         petsc.set_bc(u, self.bcs)
+        if not change.norm():  # Only the penalty drives the step.
+            return change, (r := self.residual()), r.norm(), False
         return change, self.residual() if share > 0 else change.copy(), change.norm(), share <= 0
 
     def solve(self) -> None:

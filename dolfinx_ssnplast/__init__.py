@@ -14,13 +14,20 @@ from ._materials.surfaces.hill import Hill
 from ._materials.surfaces.surface import YieldSurface
 from ._materials.viscosity import Norton
 from ._problem.doubts import LockingWarning, SmallStrainWarning
+from ._problem.limit import limit_load
 from ._problem.problem import PlasticityProblem
 from ._problem.stepping import LoadStep, load_path
+from ._supports.free_body import FreeBody
+from ._supports.obstacle import Obstacle
+from ._supports.periodic import Periodic
+from ._supports.rigid import Rigid
+from ._supports.roller import Roller
 from .newton import ConvergenceError, NewtonOptions, Report
 
 __all__ = [
     "ConvergenceError",
     "DruckerPrager",
+    "FreeBody",
     "Hill",
     "HpMesh",
     "Level",
@@ -29,11 +36,16 @@ __all__ = [
     "Material",
     "NewtonOptions",
     "Norton",
+    "Obstacle",
+    "Periodic",
     "PlasticityProblem",
     "Report",
+    "Rigid",
+    "Roller",
     "SmallStrainWarning",
     "YieldSurface",
     "adapt",
+    "limit_load",
     "load_path",
     "material_point",
     "newton",

@@ -161,7 +161,7 @@ def test_step_recovers_from_a_bad_extrapolation(monkeypatch):
     sound, misled = square(8), square(8)
     cycle(sound)
 
-    def absurd(_, load, dt):
+    def absurd(_, load, *rest):
         return dataclasses.replace(load.origin, a=load.origin.a + 1e200)
 
     monkeypatch.setattr(Predictor, "extrapolated", absurd)

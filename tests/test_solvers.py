@@ -85,8 +85,8 @@ def test_cycle_is_symmetric_and_its_levels_keep_the_energy_of_rigid_motions(
     monkeypatch.setattr(cycle, "_EXACT_UP_TO", {2: 60, 3: 60})
     domain = distorted(box(cell, n), 0.3 / n)
     setup = square(degree=degree, model=f"{domain.geometry.dim}d", domain=domain).problem._setup
-    tangent, layout = setup.body.blocks._tangent, setup.space.layout
-    action = Cycle(tangent.assembled, setup.space.rigid_modes()).action
+    tangent, layout = setup.body.blocks._tangent, setup.supports.space.layout
+    action = Cycle(tangent.assembled, setup.supports.space.rigid_modes()).action
     x, y = np.random.default_rng(WORLD.rank).normal(size=(2, layout.size))
     assert largest(tangent.assembled(x).copy() - tangent.operator(x)) < 1e-12 * largest(
         tangent.operator(x)
@@ -98,7 +98,9 @@ def test_cycle_is_symmetric_and_its_levels_keep_the_energy_of_rigid_motions(
     assert products[0] == pytest.approx(products[1], rel=1e-3)
 
     free = ssn.PlasticityProblem(setup.V, PAPER, model=setup.model.name)._setup
-    levels = Cycle(free.body.blocks._tangent.assembled, free.space.rigid_modes())._projections
+    levels = Cycle(
+        free.body.blocks._tangent.assembled, free.supports.space.rigid_modes()
+    )._projections
     assert len(levels) > 1
     for level in levels:
         matrix = level.coarse

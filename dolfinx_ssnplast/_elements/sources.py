@@ -36,13 +36,18 @@ def variation(value: Coefficient) -> int:
         return _UNKNOWN_DEGREE
 
 
+def arrays_of(parameters: Iterable[Parameter]) -> list[Array]:
+    """The values of the Constants and Functions in some coefficients."""
+    values = [p.value for p in parameters if is_symbolic(p.value)]
+    constants = {c for value in values for c in ufl.algorithms.analysis.extract_constants(value)}
+    return [f.x.array for f in _functions(values)] + [c.value for c in constants]
+
+
 class Watch:
     """Tells whether the Constants and Functions in some coefficients have changed. Collective."""
 
     def __init__(self, mesh: Mesh, parameters: Iterable[Parameter]) -> None:
-        self._comm, values = mesh.comm, [p.value for p in parameters if is_symbolic(p.value)]
-        constants = {c for v in values for c in ufl.algorithms.analysis.extract_constants(v)}
-        self._arrays = [f.x.array for f in _functions(values)] + [c.value for c in constants]
+        self._comm, self._arrays = mesh.comm, arrays_of(parameters)
         self.settle()
 
     def has_changed(self) -> bool:

@@ -1,9 +1,10 @@
 """Displacement spaces, as batches of like cells."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -89,6 +90,12 @@ class Space(ABC):
         transfer.diagonalScale(R=reach)
         return coarse, transfer
 
+    def with_layout(self, layout: Layout) -> Self:
+        """The same cells, under supports."""
+        space = copy.copy(self)
+        space.layout = layout
+        return space
+
     def extent(self, is_revolved: bool) -> float:
         """About the longest side of the bounding box of the body, or of its solid of revolution."""
         gdim, comm = self.layout.block, self.layout.comm
@@ -129,7 +136,7 @@ class UniformSpace(Space):
         element, nodes = V.element.basix_element, V.dofmap.index_map
         basis = lagrange_basis(mesh.basix_cell(), element.degree, element.lagrange_variant)
         self.has_tensor_cells = basis.cell in TENSOR_CELLS
-        self._basis, order = basis, node_order(element)
+        self.basis, order = basis, node_order(element)
         if like is None:
             # Straight cells take a cheaper rule, so they get batches of their own.
             cells = mesh_cells(mesh, owned_cells(mesh))
@@ -152,17 +159,17 @@ class UniformSpace(Space):
         coarse = UniformSpace(fem.functionspace(self._mesh, ("Lagrange", degree)), self.batches)
         gdim = self.layout.block
         numbers = coarse.layout.numbering()[::gdim] // gdim
-        values = coarse._basis.tabulate(self._basis.nodes.coordinates)[0]
+        values = coarse.basis.tabulate(self.basis.nodes.coordinates)[0]
         values[np.abs(values) < 1e-13] = 0.0
         # Any one of the cells around a node can say which coarse functions reach it.
         count, owned = self.layout.expanded_size // gdim, self.layout.size // gdim
         position = np.zeros(count, dtype=int)
-        columns = np.zeros((count, coarse._basis.size), dtype=numbers.dtype)
+        columns = np.zeros((count, coarse.basis.size), dtype=numbers.dtype)
         for fine, low in zip(self.batches, coarse.batches, strict=True):
             nodes, first = np.unique(fine.nodes, return_index=True)
             position[nodes], cell = np.divmod(first, len(fine.cells))
             columns[nodes] = numbers[low.nodes.T[cell]]
-        starts = np.arange(owned + 1) * coarse._basis.size
+        starts = np.arange(owned + 1) * coarse.basis.size
         embedding = sp.csr_array(
             (values[position[:owned]].ravel(), columns[:owned].ravel(), starts),
             shape=(owned, coarse.layout.global_size // gdim),

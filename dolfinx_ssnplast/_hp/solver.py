@@ -10,8 +10,10 @@ from .._elements.scheme import Scheme
 from .._materials.composition import Composition
 from .._materials.part import Parameter
 from .._mechanics.body import Body, Loading, Outcome, SolverSettings
+from .._mechanics.tangent import Extras
 from .._runtime.arrays import Array
 from .._runtime.parallel import global_sum, one_thread_per_rank
+from .._supports.mobility import free_motions, lack_of_supports
 from .coefficients import LeafSampler, RootCoefficients
 from .estimator import estimate
 from .level import Level
@@ -48,7 +50,8 @@ class HpSolver:
         sampler = LeafSampler(self.coefficients, forest)
         medium = Medium(model, self.composition, self.initial_strain, sampler)
         pieces = replace(self.pieces, of_cell=self.pieces.of_cell[forest.root])
-        body = Body(space, medium, self.scheme, pieces, self.settings)
+        fault = lack_of_supports(len(free_motions(space, model, pieces)), pieces)
+        body = Body(space, medium, self.scheme, Extras(fault=fault), self.settings)
         start = replace(guess, u=guess.u * ~fixed).share(space) if guess else None
         with one_thread_per_rank(body.comm):
             load = self.loads.vector(space, model)

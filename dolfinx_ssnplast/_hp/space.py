@@ -52,7 +52,8 @@ class HpSpace(Space):
         P = numbering.prolongation[top : numbering.first_rows[last]]
         ghosts = np.unique(P.indices[(P.indices < owned.start) | (P.indices >= owned.stop)])
         local = np.r_[np.arange(owned.start, owned.stop), ghosts]
-        layout = Layout(comm, forest.dim, int(owned.stop - owned.start), ghosts, P[:, local])
+        constraints = sp.kron(P[:, local], sp.eye_array(forest.dim), format="csr")
+        layout = Layout(comm, forest.dim, int(owned.stop - owned.start), ghosts, constraints)
         super().__init__(layout, batches, int(degrees.max()))
 
     def affine_functions(self) -> Array:

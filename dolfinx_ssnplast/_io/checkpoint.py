@@ -54,7 +54,9 @@ def save_checkpoint(path: str | os.PathLike[str], mesh: Mesh, record: Record) ->
 def load_checkpoint(path: str | os.PathLike[str], mesh: Mesh, like: Record) -> Record:
     """Read a state with the names and shapes of `like`. Version 1 has fewer fields."""
     with ArchiveReader(mesh.comm, Path(path)) as archive:
-        header, names = _checked_header(path, archive.header, like), list(like.fields)
+        header = _checked_header(path, archive.header, like)
+        # An obstacle may be new to the state.
+        names = [n for n in like.fields if n in archive.shapes or not n.startswith("contact_")]
         matching = _matched(path, mesh, archive)
         fields = {}
         for name in _FIELDS_OF_VERSION_1 if header["version"] == 1 else names:

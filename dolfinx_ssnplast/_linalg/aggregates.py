@@ -1,8 +1,8 @@
-"""Coarse spaces below degree 1.
+"""Coarse spaces: that of degree 1, and those below it.
 
-The nodes are gathered into aggregates on a graph. A coarse function is a rigid-body motion of one
-aggregate, times a smoothed indicator of it. The indicators add up to 1, so all rigid-body motions
-stay in the coarse space.
+For those, the nodes are gathered into aggregates on a graph. A coarse function is a rigid-body
+motion of one aggregate, times a smoothed indicator of it. The indicators add up to 1, so all
+rigid-body motions stay in the coarse space.
 """
 
 from dataclasses import dataclass
@@ -43,25 +43,8 @@ def aggregated(grid: Grid) -> tuple[Projection, Grid]:
     """The next coarser grid, and the way to it. Collective."""
     nodes, modes = grid.matrix.nodes, grid.motions.shape[2]
     count, number = _aggregates(grid)
-    first, total = first_index(nodes.comm, count), nodes.comm.allreduce(count)
-    is_member = number >= 0
-    starts = np.r_[0, np.cumsum(is_member)].astype(np.int32)
-    members = sp.csr_array((np.ones(starts[-1]), number[is_member], starts), (nodes.size, total))
-    indicators = _smoothed(grid, members)
-
-    is_ghost = (indicators.indices < first) | (indicators.indices >= first + count)
-    ghosts = np.unique(indicators.indices[is_ghost])
-    coarse = Nodes(nodes.comm, count, ghosts)
-
-    def renumbered(matrix: sp.csr_array) -> sp.csr_array:
-        local = matrix.indices - first
-        at = np.flatnonzero((local < 0) | (local >= count))
-        local[at] = count + np.searchsorted(ghosts, matrix.indices[at])
-        return sp.csr_array(
-            (matrix.data, coarse.place[local], matrix.indptr), (nodes.size, coarse.size)
-        )
-
-    members, indicators = renumbered(members), renumbered(indicators)
+    members = _members(nodes, count, number)
+    coarse, members, indicators = _localized(nodes, count, members, _smoothed(grid, members))
     # Each aggregate turns about its own centre, so a rotation of the body also translates it.
     dim = 2 if modes == 3 else 3
     levers = np.c_[
@@ -80,6 +63,73 @@ def aggregated(grid: Grid) -> tuple[Projection, Grid]:
     return projection, Grid(projection.coarse, graph, motions, np.ones(coarse.size, dtype=bool))
 
 
+def on_vertices(grid: Grid, hats: sp.csr_array, is_free: Mask) -> tuple[Projection, Grid]:
+    """The subspace of degree 1. The columns of `hats` are nodes of the grid, as its rows are."""
+    nodes = grid.matrix.nodes
+    marks = np.bincount(hats.indices, minlength=nodes.size).astype(float)[:, None]
+    nodes.accumulate(marks)
+    is_mine = nodes.is_owned & (marks[:, 0] > 0)
+    count, number = (
+        int(is_mine.sum()),
+        _numbered(nodes, np.where(is_mine, np.cumsum(is_mine) - 1, -1)),
+    )
+    members = _members(nodes, count, number)
+    # A node that is only tied to this rank's cells has its row from its owner.
+    rows = nodes.accumulated_rows(
+        sp.csr_array(sp.diags_array(1.0 * nodes.is_owned) @ hats @ members)
+    )
+    coarse, members, rows = _localized(nodes, count, members, rows)
+
+    def on_coarse(values: Array) -> Array:
+        sums = members.T @ (
+            values.reshape(nodes.size, int(np.prod(values.shape[1:]))) * nodes.is_owned[:, None]
+        )
+        coarse.accumulate(sums)
+        return sums.reshape(coarse.size, *values.shape[1:])
+
+    projection, is_free = (
+        Projection(grid.matrix, rows, coarse),
+        on_coarse(is_free.astype(float)) > 0,
+    )
+    projection.coarse.hold(is_free)
+    graph = sp.csr_array(members.T) @ (grid.graph @ members)
+    return projection, Grid(projection.coarse, graph, on_coarse(grid.motions), is_free.any(axis=1))
+
+
+def _numbered(nodes: Nodes, own: Indices) -> Indices:
+    """From each rank's numbers at its owned nodes to global ones at all. Negative ones stay so."""
+    first = first_index(nodes.comm, int(own.max(initial=-1)) + 1)
+    shifted = np.where(own < 0, 0.0, first + own + 1.0)[:, None]
+    nodes.accumulate(shifted)
+    return shifted[:, 0].astype(np.int32) - 1
+
+
+def _members(nodes: Nodes, count: int, number: Indices) -> sp.csr_array:
+    """Which coarse node each node belongs to, by global numbers."""
+    is_member = number >= 0
+    starts = np.r_[0, np.cumsum(is_member)].astype(np.int32)
+    shape = nodes.size, nodes.comm.allreduce(count)
+    return sp.csr_array((np.ones(starts[-1]), number[is_member], starts), shape)
+
+
+def _localized(
+    nodes: Nodes, count: int, members: sp.csr_array, P: sp.csr_array
+) -> tuple[Nodes, sp.csr_array, sp.csr_array]:
+    """The coarse nodes that two matrices touch, and the matrices with those as their columns."""
+    first, columns = first_index(nodes.comm, count), np.r_[members.indices, P.indices]
+    ghosts = np.unique(columns[(columns < first) | (columns >= first + count)])
+    coarse = Nodes(nodes.comm, count, ghosts)
+
+    def renumbered(matrix: sp.csr_array) -> sp.csr_array:
+        local = matrix.indices - first
+        at = np.flatnonzero((local < 0) | (local >= count))
+        local[at] = count + np.searchsorted(ghosts, matrix.indices[at])
+        arrays = matrix.data, coarse.place[local], matrix.indptr
+        return sp.csr_array(arrays, (nodes.size, coarse.size))
+
+    return coarse, renumbered(members), renumbered(P)
+
+
 def _aggregates(grid: Grid) -> tuple[int, Indices]:
     """How many this rank makes of its owned nodes, and the global one of each node or -1."""
     nodes, source = grid.matrix.nodes, specialized(Path(__file__), ABSENT=_ABSENT)
@@ -87,9 +137,7 @@ def _aggregates(grid: Grid) -> tuple[int, Indices]:
     count = library(nodes.comm, source, grid.matrix.cache).aggregate_nodes(
         Pattern(grid.graph), pointer(own)
     )
-    shifted = np.where(own < 0, 0.0, first_index(nodes.comm, count) + own + 1.0)[:, None]
-    nodes.accumulate(shifted)
-    return count, shifted[:, 0].astype(np.int32) - 1
+    return count, _numbered(nodes, own)
 
 
 def _smoothed(grid: Grid, members: sp.csr_array) -> sp.csr_array:

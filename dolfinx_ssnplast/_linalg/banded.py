@@ -3,6 +3,7 @@
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -58,7 +59,7 @@ class Banded:
         if size:
             raise LinearSolveError("the Jacobian is not positive definite")
 
-    def solve(self, r: Array) -> Array:
+    def solve(self, r: npt.NDArray[np.floating]) -> Array:
         """From this rank's share of a residual, shape (nodes, block), to the solution there."""
         whole = np.zeros(self._shape[0])
         whole[self._unknowns] = r

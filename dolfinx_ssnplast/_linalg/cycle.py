@@ -1,16 +1,13 @@
 """Multigrid on an assembled matrix of low degree: down to the vertices, then by aggregation."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._runtime.arrays import Array
 from .._runtime.parallel import global_max, global_sum
-from .aggregates import Grid, aggregated
+from .aggregates import Grid, aggregated, on_vertices
 from .banded import Banded
 from .low_order import LowOrder
-from .nodes import Nodes
 from .smoothing import Smoother, Vectors
-from .sparse import Projection
 
 _EXACT_UP_TO = {2: 3_000, 3: 1_500}
 """Unknowns up to which a level is the bottom, by dimension."""
@@ -30,12 +27,10 @@ class Cycle:
         motions = np.zeros((nodes.size, block, len(modes)))
         motions[nodes.place[: nodes.owned]] = modes.T.reshape(nodes.owned, block, len(modes))
         nodes.accumulate(motions)
-        grid, self._projections = (
-            Grid(matrix, matrix.pattern, motions, source.is_free.any(axis=1)),
-            [],
-        )
+        graph, is_free = source.mesh()
+        grid, self._projections = Grid(matrix, graph, motions, is_free.any(axis=1)), []
         if (hats := source.hat_functions()) is not None:
-            projection, grid = _on_vertices(grid, hats, source.is_free)
+            projection, grid = on_vertices(grid, hats, is_free)
             self._projections.append(projection)
         while (
             not self._projections
@@ -102,21 +97,3 @@ class Cycle:
             smoother.up()
         if before is not None:
             own.x += before
-
-
-def _on_vertices(grid: Grid, hats: sp.csr_array, is_free: Array) -> tuple[Projection, Grid]:
-    """The subspace of degree 1. The columns of `hats` are nodes of the grid, as its rows are."""
-    nodes = grid.matrix.nodes
-    marks = np.bincount(hats.indices, minlength=nodes.size).astype(float)[:, None]
-    nodes.accumulate(marks)
-    kept = nodes.place[marks[nodes.place, 0] > 0]  # The owned ones first.
-    owned = int(nodes.is_owned[kept].sum())
-    numbers = np.zeros((nodes.size, 1))
-    numbers[kept[:owned], 0] = (nodes.comm.exscan(owned) or 0) + np.arange(owned)
-    nodes.accumulate(numbers)
-    coarse = Nodes(nodes.comm, owned, numbers[kept[owned:], 0].astype(int))
-    kept = kept[coarse.order]
-    projection = Projection(grid.matrix, sp.csr_array(hats[:, kept]), coarse)
-    projection.coarse.hold(is_free[kept])
-    graph = sp.csr_array(grid.graph[kept][:, kept])
-    return projection, Grid(projection.coarse, graph, grid.motions[kept], grid.is_moving[kept])

@@ -3,10 +3,10 @@
 import numpy as np
 from petsc4py import PETSc
 
-from .._runtime.arrays import Array
+from .exported import Exported
 from .low_order import LowOrder
 from .options import Options
-from .petsc import LinearSolveError, Product, direct_package, factorize_with, set_up
+from .petsc import LinearSolveError, Product, as_vec, direct_package, factorize_with, set_up
 
 
 def has_single_precision() -> bool:
@@ -29,26 +29,15 @@ class Factorized:
     """
 
     def __init__(self, source: LowOrder, symmetric: bool, is_rough: bool = False) -> None:
-        self._source, self._symmetric, self._is_rough = source, symmetric, is_rough
-        layout, matrix = source.layout, source.matrix
+        self._symmetric, self._is_rough, layout = symmetric, is_rough, source.layout
         self._pc = PETSc.PC().create(layout.comm)
         factorize_with(self._pc, symmetric)
         self._options = Options(values={"pc_precision": "single"} if is_rough else {})
         self._options.configure(self._pc)
-        # Cholesky's method reads the upper triangle alone.
-        block, numbers = matrix.block, matrix.nodes.numbers.astype(PETSc.IntType)
-        pairs = numbers[matrix.rows], numbers[matrix.pattern.indices]
-        self._entries = np.flatnonzero((pairs[0] <= pairs[1]) | (self._pc.getType() != "cholesky"))
-        fixed = layout.numbering()[layout.fixed]
-        rows, columns = (
-            np.r_[(block * nodes[self._entries, None, None] + within).ravel(), fixed]
-            for nodes, within in zip(pairs, np.indices((block, block), PETSc.IntType), strict=True)
+        self._matrix = Exported(source, is_upper=self._pc.getType() == "cholesky")
+        self.action = Product(
+            self._pc.apply, *(as_vec(layout.comm, np.zeros(layout.size)) for _ in "xy")
         )
-        self._matrix = PETSc.Mat().create(layout.comm)
-        self._matrix.setSizes(((layout.size, None),) * 2, bsize=block)
-        self._matrix.setType("aij")
-        self._matrix.setPreallocationCOO(rows, columns)
-        self.action = Product(self._pc.apply, *self._matrix.createVecs())
         self.update()
         self.rebuild_price = 10.0
         if direct_package() == "mumps":
@@ -60,11 +49,9 @@ class Factorized:
         """Nothing is cheap enough."""
 
     def update(self) -> None:
-        blocks, fixed = self._source.matrix.blocks, self._source.layout.fixed
-        values: Array = np.r_[blocks.take(self._entries, axis=0).ravel(), np.ones(len(fixed))]
-        self._matrix.setValuesCOO(values, PETSc.InsertMode.INSERT_VALUES)
-        self._matrix.setOption(PETSc.Mat.Option.SPD, self._symmetric)
-        self._pc.setOperators(self._matrix)
+        matrix = self._matrix()
+        matrix.setOption(PETSc.Mat.Option.SPD, self._symmetric)
+        self._pc.setOperators(matrix)
         try:
             with self._options.active():
                 set_up(self._pc)

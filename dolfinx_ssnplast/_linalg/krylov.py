@@ -12,6 +12,7 @@ from .._runtime.arrays import Array
 from .layout import Layout
 from .options import Options
 from .petsc import Action, LinearSolveError, OutOfMemoryError, Shell, as_vec, stopping_reason
+from .restraint import Restraint
 
 _MOST_ITERATIONS = 3000
 _REFINEMENTS = 10
@@ -110,12 +111,22 @@ class AdaptiveSolver:
         options.configure(ksp)
         ksp.addConvergenceTest(self._patience)
         self._adjusts_tolerance = "ksp_rtol" not in given
+        self._product = product
+        self._restraint: Restraint | None = None
         self._wasted = self._overpaid = self._pace = 0.0
         self._factorization_price = math.inf
 
-    def solve(self, rhs: Array, rtol: float) -> tuple[Array, int]:
-        """The solution for the present matrix, and the number of iterations."""
-        ksp = self._ksp
+    def solve(
+        self, rhs: Array, rtol: float, restraint: Restraint | None = None
+    ) -> tuple[Array, int]:
+        """The solution for the present matrix, and the number of iterations.
+
+        With a restraint, that of the homogeneous one, for a right-hand side that has been tested.
+        """
+        ksp, self._restraint = self._ksp, restraint
+        self._matrix.action = (
+            restraint.between(restraint.tested, self._product) if restraint else self._product
+        )
         if self._adjusts_tolerance:
             ksp.setTolerances(rtol=rtol)
         solution = np.zeros_like(rhs)
@@ -125,12 +136,17 @@ class AdaptiveSolver:
             self._climb()
         kept = self._preconditioner
         fresh = kept is None or self._always_fresh or self._wasted > kept.rebuild_price
+        # Coarse levels have to know where the body is held, and are cheap to update.
+        fresh |= bool(restraint and self._multigrid)
         if kept is not None and not fresh:
             kept.refresh()
         total = 0
         while True:
             if fresh:
                 self._rebuild()
+            assert self._preconditioner is not None
+            action = self._preconditioner.action
+            self._shell.action = restraint.between(restraint.loose, action) if restraint else action
             self._patience.allowed = self._allowance(fresh, digits)
             ksp.setInitialGuessNonzero(total > 0)
             ksp.solve(b, x)
@@ -162,7 +178,11 @@ class AdaptiveSolver:
     def _account(self, count: int, total: int, digits: float, fresh: bool) -> None:
         """Note what a solve has cost beyond one with a fresh preconditioner or a factorization."""
         if fresh:  # The first digit comes about one iteration cheaper than the others.
-            self._pace = 0.0 if self._is_exact() else (count + bool(self._multigrid)) / digits
+            self._pace = (
+                0.0
+                if self._is_exact() and not self._restraint
+                else (count + bool(self._multigrid)) / digits
+            )
         self._wasted += max(count - self._pace * digits, 0.0)
         # A factorization serves some four matrices, and takes dearer but fewer iterations.
         price = min(self._factorization_price + 2, self._factorization_price / 4 + 6 * digits)
@@ -183,8 +203,7 @@ class AdaptiveSolver:
                 raise
             del preconditioner
             return self._rebuild()
-        self._preconditioner, self._shell.action = preconditioner, preconditioner.action
-        self._wasted = 0.0
+        self._preconditioner, self._wasted = preconditioner, 0.0
 
     def _allowance(self, fresh: bool, digits: float) -> float:
         """The iterations beyond which the next better preconditioner would be cheaper."""
@@ -192,6 +211,7 @@ class AdaptiveSolver:
         if not fresh:
             return self._pace * digits + max(self._preconditioner.rebuild_price, 15)
         if not self._multigrid:
-            return _REFINEMENTS + 2 * digits * (not self._is_exact())
+            # Under a restraint, the factors are those of a nearby matrix.
+            return _REFINEMENTS + digits * (2 * (not self._is_exact()) + 6 * bool(self._restraint))
         # The first factorization costs about twice what the later ones do.
         return max(3 * self._factorization_price - self._overpaid, 10 * digits)

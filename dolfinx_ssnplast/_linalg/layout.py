@@ -23,6 +23,8 @@ class Layout:
         expanded_size: Length of an expanded array.
         constraints: Expanded by local unknowns, or None for the identity.
         fixed: The owned unknowns that are held at zero.
+        nodal: Where the constraints are supports, the layout without them, whose local arrays are
+            the expanded ones of this. Otherwise it is this layout.
     """
 
     def __init__(
@@ -31,7 +33,8 @@ class Layout:
         block: int,
         owned_nodes: int,
         ghost_nodes: Indices,
-        node_constraints: sp.csr_array | None = None,
+        constraints: sp.csr_array | None = None,
+        nodal: "Layout | None" = None,
     ) -> None:
         self.comm, self.block, self.size = comm, block, owned_nodes * block
         self._local, self._sums = np.zeros((2, self.size + len(ghost_nodes) * block))
@@ -42,12 +45,25 @@ class Layout:
         )
         self.ghost_nodes = ghost_nodes
         self.global_size: int = self._vec.getSize()
-        self.constraints = None
-        self.local_size = self.expanded_size = len(self._local)
-        if node_constraints is not None:
-            self.constraints = sp.kron(node_constraints, sp.eye_array(block), format="csr")
-            self.expanded_size = self.constraints.shape[0]
+        self.constraints, self._nodal, self.local_size = constraints, nodal, len(self._local)
+        self.expanded_size = self.local_size if constraints is None else constraints.shape[0]
         self.fixed: Indices = np.empty(0, dtype=int)
+
+    @property
+    def nodal(self) -> "Layout":
+        return self._nodal or self
+
+    def to_nodal(self, owned: Array) -> Array:
+        """The owned array of `nodal` that the free unknowns stand for."""
+        if self._nodal is None:
+            return owned * self.free()
+        return self.expand(owned, free_only=True)[: self.size]
+
+    def from_nodal(self, forces: Array) -> Array:
+        """The transpose of that."""
+        if self._nodal is None:
+            return forces * self.free()
+        return self.reduce(np.pad(forces, (0, self.expanded_size - self.size)), free_only=True)
 
     def free(self) -> Mask:
         """Which owned unknowns are not fixed."""

@@ -1,11 +1,11 @@
-"""An operator of low degree, assembled. Its matrix is then cheaper to apply than its cells."""
+"""An operator as a matrix. At a low degree that is cheaper to apply than its cells."""
 
 from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._runtime.arrays import Array, Indices, joined
+from .._runtime.arrays import Array, Indices, Mask, joined
 from .nodes import Nodes
 from .operator import Operator
 from .sparse import BlockMatrix, Projection, incidence
@@ -32,6 +32,9 @@ class LowOrder:
         corners = self._cells[0].shape[1] if self._cells else 1
         around = incidence(joined(self._cells, corners, dtype=np.int32), seen.size)
         pattern = sp.csr_array(around.T) @ around + sp.eye_array(seen.size, dtype=np.float32)
+        if operator.springs is not None:
+            ends = self._spring_ends(seen)
+            pattern += sp.coo_array((np.ones(len(ends[0]), np.float32), ends), pattern.shape)
         self.matrix = self._on_cells = BlockMatrix(seen, sp.csr_array(pattern), block, cache)
         self._slots = [self.matrix.slots(cells) for cells in self._cells]
         self._constraints = None
@@ -54,6 +57,11 @@ class LowOrder:
             matrix.blocks.fill(0.0)
             for cells, slots in pairs:
                 cells.add_elastic(matrix, slots)
+            if (springs := self._operator.springs) is not None:
+                pairs_of_nodes = np.transpose(self._spring_ends(matrix.nodes))
+                matrix.blocks[matrix.slots(pairs_of_nodes)[:, 1]] += springs.tobsr(
+                    (matrix.block,) * 2
+                ).data
             self._elastic = matrix.blocks.copy()
         else:
             matrix.blocks[:] = self._elastic
@@ -63,6 +71,34 @@ class LowOrder:
             matrix.clear_held()
         else:
             self._constraints.update()
+
+    def stiffen(self, nodes: Indices, blocks: Array) -> None:
+        """Add to the diagonal at some owned nodes, until the next `assemble`."""
+        at = self._nodes.place[nodes]
+        is_free = self.is_free[at]
+        self.matrix.blocks[self.matrix.diagonal[at]] += blocks * (
+            is_free[:, :, None] & is_free[:, None]
+        )
+
+    def mesh(self) -> tuple[sp.csr_array, Mask]:
+        """Which nodes share cells, and which of their unknowns are not prescribed.
+
+        Supports that tie nodes together are left out: the matrix of a coarse level shows them.
+        """
+        layout, nodes = self.layout, self._nodes
+        if layout.nodal is layout:
+            return self.matrix.pattern, self.is_free
+        entries, is_free = self._on_cells.pattern.tocoo(), np.zeros((nodes.size, layout.block))
+        is_free[nodes.place[: nodes.owned]] = layout.nodal.free().reshape(-1, layout.block)
+        nodes.accumulate(is_free)
+        ends = nodes.place[entries.row], nodes.place[entries.col]
+        return sp.csr_array((entries.data, ends), (nodes.size,) * 2), is_free > 0
+
+    def _spring_ends(self, seen: Nodes) -> tuple[Indices, Indices]:
+        assert self._operator.springs is not None
+        blocks = self._operator.springs.tobsr((self.layout.block,) * 2)
+        rows = np.arange(seen.size).repeat(np.diff(blocks.indptr))
+        return seen.place[rows], seen.place[blocks.indices]
 
     def entries(self) -> int:
         """Those of all ranks."""
@@ -82,6 +118,7 @@ class LowOrder:
         if not self.layout.comm.allreduce(table.shape[0] > table.shape[1]):
             return None
         cells = joined(self._cells, len(table), dtype=np.int32)
+        cells = cells if self._constraints is None else self._nodes.place[cells]
         # Any one of the cells around a node can say which vertices reach it.
         entry = np.full(size, -1)
         entry[cells.ravel()] = np.arange(cells.size)

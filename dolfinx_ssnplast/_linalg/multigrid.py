@@ -63,14 +63,14 @@ class Multigrid:
 
     def __init__(self, hierarchy: Hierarchy) -> None:
         self._lowest, self._is_all_assembled = hierarchy.lowest, not hierarchy.operators
-        self._size = (*hierarchy.operators, self._lowest)[0].layout.global_size
+        layouts = [A.layout for A in hierarchy.operators] + [self._lowest.layout]
+        self._size = layouts[0].global_size
         self._cycle = Cycle(self._lowest, hierarchy.modes)
         self.action: Action = self._cycle.action
         if hierarchy.operators:
             self._shells = [Shell(A, A.diagonal) for A in hierarchy.operators] + [
                 Shell(self.action)
             ]
-            layouts = [A.layout for A in (*hierarchy.operators, self._lowest)]
             levels = [
                 s.as_mat(at.comm, at.size) for s, at in zip(self._shells, layouts, strict=True)
             ]

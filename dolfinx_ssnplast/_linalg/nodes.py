@@ -1,5 +1,7 @@
 """The nodes that a rank's part of a matrix touches, some of which other ranks touch too."""
 
+from collections.abc import Sequence
+
 from mpi4py import MPI
 
 import numpy as np
@@ -67,7 +69,7 @@ class Nodes:
         if width not in self._layouts:
             self._layouts[width] = Layout(self.comm, width, self._mine, self._compact[self._mine :])
         head = values[: self.shared]
-        head.flat = self._layouts[width].accumulated(head.ravel())
+        head.flat = self._layouts[width].accumulated(np.asarray(head, float).ravel())
 
     def accumulated_rows(self, matrix: sp.csr_array) -> sp.csr_array:
         """The same for a sparse matrix with a row for each node."""
@@ -76,7 +78,7 @@ class Nodes:
         head = matrix[: self.shared]
 
         def passed(
-            rows: sp.csr_array, sources: list[Indices], targets: list[Indices]
+            rows: sp.csr_array, sources: Sequence[Indices], targets: Sequence[Indices]
         ) -> sp.csr_array:
             parts = self.comm.alltoall([rows[at] if len(at) else None for at in sources])
             units = sp.eye_array(self.shared, format="csc")

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
+import scipy.sparse as sp
 from petsc4py import PETSc
 
 from .._runtime.arrays import Array, Indices, Mask
@@ -54,10 +55,15 @@ def dofs_by_cell(cells: CellOperator) -> Indices:
 
 
 class Operator:
-    """The sum of cell operators. Its fixed rows and columns are those of the identity."""
+    """The sum of cell operators, and of a matrix of `springs` between expanded arrays.
 
-    def __init__(self, layout: Layout, batches: Sequence[CellOperator]) -> None:
-        self.layout, self.batches = layout, batches
+    Its fixed rows and columns are those of the identity.
+    """
+
+    def __init__(
+        self, layout: Layout, batches: Sequence[CellOperator], springs: sp.csr_array | None = None
+    ) -> None:
+        self.layout, self.batches, self.springs = layout, batches, springs
 
     def __call__(self, x: Array) -> Array:
         """The product, in a work array that the next use of the layout overwrites."""
@@ -66,12 +72,14 @@ class Operator:
     def _add_products(self, values: Array, sums: Array) -> None:
         for cells in self.batches:
             cells.add_product(values, sums)
+        if self.springs is not None:
+            sums += self.springs @ values
 
     @functools.cached_property
     def diagonal(self) -> Array:
         """A diagonal for scaling and smoothing. Constraints make it approximate."""
         layout = self.layout
-        sums = np.zeros(layout.expanded_size)
+        sums = np.zeros(layout.expanded_size) if self.springs is None else self.springs.diagonal()
         for cells in self.batches:
             scatter_add(sums, cells.dofs, cells.diagonal())
         if layout.constraints is not None:
@@ -85,7 +93,7 @@ class Operator:
         return Assembler(self.layout, [dofs_by_cell(cells) for cells in self.batches])
 
     def assemble(self, assembler: Assembler | None = None) -> PETSc.Mat:
-        """The operator as a sparse matrix."""
+        """The cell operators as a sparse matrix."""
         return (assembler or self.assembler()).assemble(
             (dofs[part], matrices)
             for cells, dofs in zip(self.batches, map(dofs_by_cell, self.batches), strict=True)

@@ -1,5 +1,6 @@
 """A material at one point, under any mix of prescribed strains and stresses."""
 
+import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -18,7 +19,7 @@ from .._runtime.atomic import replacing
 from .._runtime.jit import cache_folder
 from .._semismooth.method import Method
 from .._semismooth.options import ConvergenceError, NewtonOptions
-from .._semismooth.system import CondensedSolver, Load, Unknowns
+from .._semismooth.system import CondensedSolver, Linear, Load, Unknowns
 from .behaviour import History, Reply, Setting
 from .coefficients import is_uniform, uniform_value
 from .composition import Composition
@@ -193,7 +194,7 @@ class _Blocks:
             except np.linalg.LinAlgError:
                 raise LinearSolveError("the Jacobian is singular") from None
 
-        return solve
+        return lambda G, _: Linear(functools.partial(solve, G))
 
 
 class _Point:

@@ -1,6 +1,6 @@
 """A, B, C and D of a discretization, applied cell by cell."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,8 +19,9 @@ from .._linalg.petsc import as_mat, block_diagonal
 from .._runtime.arrays import Array, joined
 from .._runtime.parallel import anywhere, global_max, shared_errors
 from .._semismooth.condensation import Condensation
+from .._semismooth.system import CondensedSolver
 from .solvers import solver_for
-from .tangent import Tangent
+from .tangent import Extras, Tangent
 
 MOST_DENSE_ENTRIES = 250_000_000
 """Entries of C that a rank may hold in dense cell blocks: 2 GB, and as much twice more for G."""
@@ -49,12 +50,15 @@ class CellBlocks:
         medium: The material.
         scheme: The element and its quadrature.
         cache: The folder for compiled kernels.
+        extras: Its springs are part of A.
 
     Attributes:
         runs: For each batch, its points among those of this rank.
     """
 
-    def __init__(self, space: Space, medium: Medium, scheme: Scheme, cache: Path) -> None:
+    def __init__(
+        self, space: Space, medium: Medium, scheme: Scheme, cache: Path, extras: Extras
+    ) -> None:
         self.space, self.comm, self.L = space, space.layout.comm, medium.model.block_size
         self.cache, self._model = cache, medium.model
         with shared_errors(self.comm):
@@ -66,7 +70,7 @@ class CellBlocks:
         self.runs = list(map(slice, ends[:-1], ends[1:]))
         self.D = joined(kernel.integrals.D for kernel in self.kernels)
         self._local = Condensation(self.comm, self.C_blocks, self.D, cache)
-        self._tangent = Tangent(space, self.kernels, cache)
+        self._tangent = Tangent(space, self.kernels, cache, extras)
         self._take_diagonals()
 
     def update(self) -> bool:
@@ -105,9 +109,10 @@ class CellBlocks:
     def internal_forces(
         self, u: Array, p: Array, surveys: Sequence[Survey] | None = None
     ) -> tuple[Array, Array]:
-        """A u + B p and B^T u + C p with the initial strain taken off, and with nothing fixed."""
-        layout = self.space.layout
-        values, top, bottom = layout.expand(u), np.zeros(layout.expanded_size), np.empty(p.shape)
+        """A u + B p and B^T u + C p with the initial strain taken off, and without supports."""
+        layout = self.space.layout.nodal
+        values, bottom = layout.expand(u), np.empty(p.shape)
+        top = self._spring_forces(values)
         with shared_errors(self.comm):
             for k, (kernel, run) in enumerate(zip(self.kernels, self.runs, strict=True)):
                 at, survey = kernel.integrals, surveys[k] if surveys else None
@@ -129,7 +134,8 @@ class CellBlocks:
 
     def times_E(self, a: Array, b: Array) -> tuple[Array, Array]:
         layout = self.space.layout
-        values, sums = layout.expand(a, free_only=True), np.zeros(layout.expanded_size)
+        values = layout.expand(a, free_only=True)
+        sums = self._spring_forces(values)
         b, bottom = np.ascontiguousarray(b), np.empty(b.shape)
         for kernel, run in zip(self.kernels, self.runs, strict=True):
             kernel.action(values, b=b[run], force=sums, moments=bottom[run])
@@ -159,13 +165,15 @@ class CellBlocks:
             (values, layout.numbering()[Bt.indices], Bt.indptr), (Bt.shape[0], layout.global_size)
         )
         B = as_mat(self.comm, rows, layout.size).transpose(PETSc.Mat())
-        A = self._tangent.on(self.space, is_elastic=True).assemble()
+        A = self._tangent.elastic_matrix()
         return A, B, block_diagonal(self.comm, self.C_blocks)
 
-    def condensed_solver(
-        self, options: Options, symmetry: Symmetry
-    ) -> Callable[[Sequence[Array], Array, float], tuple[Array, int]]:
+    def condensed_solver(self, options: Options, symmetry: Symmetry) -> CondensedSolver:
         return solver_for(self._tangent, options, symmetry)
+
+    def _spring_forces(self, values: Array) -> Array:
+        springs = self._tangent.extras.springs
+        return np.zeros(len(values)) if springs is None else springs @ values
 
     def _sparse_Bt(self) -> sp.csr_array:
         """This rank's rows of B^T, with a column for each entry of an expanded array."""

@@ -11,7 +11,6 @@ from mpi4py import MPI
 import numpy as np
 
 from .._elements.medium import Medium
-from .._elements.pieces import Pieces
 from .._elements.scheme import Scheme
 from .._elements.space import Space
 from .._materials.behaviour import History, Increment, Reply, Setting
@@ -24,10 +23,11 @@ from .._semismooth.options import ConvergenceError, NewtonOptions, Report, Unsol
 from .._semismooth.residual import ROUND_OFF
 from .._semismooth.system import Load, Unknowns
 from .._semismooth.whole import WholeSystem
+from .._supports.touching import Approach
 from .blocks import CellBlocks, Stresses
 from .laws import sampled_law
-from .mobility import free_motions
 from .predictor import Predictor
+from .tangent import Extras
 
 SMALL_STRAIN = 0.05
 """The Frobenius norm of the strain up to which the theory is trusted."""
@@ -58,13 +58,15 @@ class Loading:
 
     Attributes:
         forces: The vector of the linear form, shape (unknowns,).
-        supports: A vector with the new displacement in its fixed entries.
+        u: The displacement of the state, moved to meet the supports.
         dt: The duration of the step, if it is known.
+        obstacles: If there are any.
     """
 
     forces: Array
-    supports: Array
+    u: Array
     dt: float | None = None
+    obstacles: Approach | None = None
 
     def __post_init__(self) -> None:
         if self.dt is not None and not (is_number(self.dt) and 0 <= self.dt < np.inf):
@@ -78,6 +80,7 @@ class Outcome:
     Attributes:
         reactions: The forces of the supports, shape (unknowns,).
         dissipation: psi_hp of the increment.
+        contact_forces: At the points of the loading's obstacles.
     """
 
     state: State
@@ -85,6 +88,7 @@ class Outcome:
     reactions: Array
     dissipation: float
     stresses: Stresses
+    contact_forces: Array
 
 
 @dataclass(frozen=True)
@@ -105,20 +109,21 @@ class Body:
     """
 
     def __init__(
-        self, space: Space, medium: Medium, scheme: Scheme, pieces: Pieces, settings: SolverSettings
+        self, space: Space, medium: Medium, scheme: Scheme, extras: Extras, settings: SolverSettings
     ) -> None:
         self.space, self.medium, self.comm = space, medium, space.layout.comm
-        self.scheme, self._newton = scheme, settings.newton
+        self.scheme, self._newton, self._fault = scheme, settings.newton, extras.fault
+        if extras.has_contact and not settings.newton.condense:
+            raise ValueError("An Obstacle needs condense=True.")
         with one_thread_per_rank(self.comm):
-            self.blocks = blocks = CellBlocks(space, medium, scheme, settings.cache)
+            self.blocks = blocks = CellBlocks(space, medium, scheme, settings.cache, extras)
             self.update_law()
         self._hardening = self._hardening_share()
         # The softer the tangent can get, the further a rough linear solve throws Newton's method.
         roughest = min(max(self._hardening / 2, _ROUGHEST), 0.1)
         symmetry = symmetry_of(medium.composition.behaviours, self._newton)
         self._method = Method(blocks, self._newton, settings.petsc, symmetry, roughest)
-        self._predictor = Predictor(self.comm, blocks.A_diagonal)
-        self._free_motions = free_motions(space, medium.model, pieces)
+        self._predictor = Predictor(self.comm)
         self._largest_step = 0.0
 
     def update_moduli(self) -> bool:
@@ -152,31 +157,44 @@ class Body:
             loading: Where it ends.
             start: A guess of the increments and of c.
         """
-        blocks, fixed = self.blocks, self.space.layout.fixed
+        blocks, layout = self.blocks, self.space.layout
         with one_thread_per_rank(self.comm):
             u, load, law = self._pose(state, loading, self._newton.jacobian == "exact")
-            root = self._solve(load, law, start, loading.dt)
+            signature = load.l / np.sqrt(blocks.A_diagonal)
+            if loading.obstacles:
+                signature = np.r_[signature, loading.obstacles.step.signature]
+            root = self._solve(
+                load, law, start, self._predictor.extrapolated(load, signature, loading.dt)
+            )
             x, reply = root.F.x, root.F.law
-            x.a[fixed] = 0.0
+            x.a[layout.fixed] = 0.0
             self._refuse_collapse(root, u - state.u)
-            self._predictor.remember(load, x, loading.dt)
+            self._predictor.remember(load, signature, x, loading.dt)
             self._largest_step = max(self._largest_step, root.scale)
             assert isinstance(reply, Reply)
             with shared_errors(self.comm):
                 advance = reply.advance()
-            new = State(u + x.a, x.c, advanced(state.history, x.b, advance), root.tolerance)
+            new = State(
+                u + layout.to_nodal(x.a), x.c, advanced(state.history, x.b, advance), root.tolerance
+            )
             forces, _, stresses = blocks.surveyed(new.u, new.history.plastic)
         (dissipation,) = global_sum(self.comm, [blocks.D @ advance.dissipation]).tolist()
-        return Outcome(new, root.report, forces - loading.forces, dissipation, stresses)
+        return Outcome(new, root.report, forces - loading.forces, dissipation, stresses, x.f)
 
     def whole_system(self, state: State, loading: Loading) -> WholeSystem:
         """F and the paper's H for the same step."""
+        if loading.obstacles:
+            raise ValueError("whole_system cannot have an Obstacle, whose forces are not in it.")
         return WholeSystem(self.blocks, *self._pose(state, loading, is_exact=True)[1:])
 
     def is_balanced(self, state: State, loading: Loading) -> bool:
         """Whether these are the loads and supports under which the state came about."""
         u, l, _ = self._imbalance(state, loading)
-        (size,) = global_sum(self.comm, [l @ (l / self.blocks.A_diagonal)]) ** 0.5
+        energy = 0.0
+        if obstacles := loading.obstacles:
+            obstacles.step.add_forces(obstacles.forces, l, -1.0)
+            energy = obstacles.step(0 * u, obstacles.forces).squares[1].item()
+        (size,) = global_sum(self.comm, [l @ (l / self.blocks.A_diagonal) + energy]) ** 0.5
         return bool(size <= 10 * max(state.tolerance, self._noise(u, state)))
 
     def _pose(
@@ -185,8 +203,8 @@ class Body:
         """u with the supports moved, the constant terms of the step, and its local law."""
         blocks, newton = self.blocks, self._newton
         u, l, m = self._imbalance(state, loading)
-        if self._free_motions:
-            raise UnsolvableError(self._free_motions)
+        if self._fault:
+            raise UnsolvableError(self._fault)
         if loading.dt is None and any(b.needs_time for b in self.medium.composition.behaviours):
             raise ValueError("A material with viscosity needs the duration dt of each step.")
         rho = relative_rho(newton) * blocks.C_diagonal / blocks.D
@@ -199,21 +217,21 @@ class Body:
             c = law.start(state.c)
         # Beside a very stiff part, round-off can be as large as a load that matters.
         noise = min(self._noise(u, state), TRUSTED_ROUND_OFF * self._largest_step)
-        bound = _ABSURD_STRAIN if self._has_limit_load() else np.inf
+        bound = _ABSURD_STRAIN if self.has_limit_load() else np.inf
         origin = Unknowns(np.zeros_like(u), np.zeros_like(c), c)
-        return u, Load(l, m, origin, max(state.tolerance, noise), bound), law
+        load = Load(l, m, origin, max(state.tolerance, noise), bound)
+        if obstacles := loading.obstacles:
+            load = replace(load, origin=replace(origin, f=obstacles.forces), contact=obstacles.step)
+        return u, load, law
 
     def _imbalance(self, state: State, loading: Loading) -> tuple[Array, Array, Array]:
         """u with the supports moved, and l and m there."""
-        u, fixed = state.u.copy(), self.space.layout.fixed
-        u[fixed] = loading.supports[fixed]
+        u = loading.u
         self._refuse_unless_finite(loading.forces, "The load")
         self._refuse_unless_finite(u, "A prescribed displacement")
         l, m = self.blocks.internal_forces(u, state.history.plastic)
         self._refuse_unless_finite(l, "initial_strain")
-        l -= loading.forces
-        l[fixed] = 0.0
-        return u, l, m
+        return u, self.space.layout.from_nodal(l - loading.forces), m
 
     def _noise(self, u: Array, state: State) -> float:
         """The unit-free residual that round-off in a state causes."""
@@ -221,9 +239,11 @@ class Body:
         size = u @ (blocks.A_diagonal * u) + row_dots(p, p) @ blocks.C_diagonal
         return ROUND_OFF * global_sum(self.comm, [size])[0] ** 0.5
 
-    def _solve(self, load: Load, law: Increment, start: Unknowns | None, dt: float | None) -> Root:
+    def _solve(
+        self, load: Load, law: Increment, start: Unknowns | None, guess: Unknowns | None
+    ) -> Root:
         """Try the extrapolated start, which is the quicker, and then the elastic, the safer one."""
-        if (guess := self._predictor.extrapolated(load, dt)) and start is None:
+        if guess and start is None:
             with contextlib.suppress(ConvergenceError):
                 return self._method.solve(load, law, guess)
         try:
@@ -241,7 +261,7 @@ class Body:
         limit load.
         """
         travel, imposed, flow = global_max(self.comm, root.F.x.a, moved, root.F.x.b)
-        if flow <= SMALL_STRAIN or not self._has_limit_load():
+        if flow <= SMALL_STRAIN or not self.has_limit_load():
             return
         extent = self.space.extent(self.medium.model.is_axisymmetric)
         if travel > extent + 10 * imposed:
@@ -255,7 +275,8 @@ class Body:
         shares = (kernel.integrals.hardening_share() for kernel in self.blocks.kernels)
         return self.comm.allreduce(min(shares, default=1.0), MPI.MIN)
 
-    def _has_limit_load(self) -> bool:
+    def has_limit_load(self) -> bool:
+        """Whether hardening may leave one. Collective."""
         return not self._hardening and anywhere(self.comm, self.law.may_saturate())
 
     def _refuse_unless_finite(self, values: Array, what: str) -> None:

@@ -25,6 +25,7 @@ def field_shapes(model: Model) -> dict[str, tuple[int, ...]]:
         "plastic_strain": tensor,
         "accumulated_plastic_strain": (),
         "back_stress": tensor,
+        "contact_pressure": (),
     }
 
 
@@ -47,6 +48,7 @@ class Patch:
         accumulated: The equivalent plastic strain, shape (1, Gauss points, cells).
         stresses: Those that the law saw, shape (s, Gauss points, cells).
         back_stresses: Those beside H p, if there are any, in the shape of p.
+        pressure: Of all obstacles, shape (1, functions, cells).
     """
 
     cells: Cells
@@ -57,6 +59,7 @@ class Patch:
     accumulated: Array
     stresses: Array
     back_stresses: Array | None
+    pressure: Array | None = None
 
     @property
     def gauss(self) -> Basis:
@@ -83,6 +86,9 @@ class Patch:
         model = medium.model
         if name == "displacement":
             values = self.basis.at(points)(self.u)[:, 0]
+        elif name == "contact_pressure":
+            nodal = 0 * self.u[:1] if self.pressure is None else self.pressure
+            values = self.basis.at(points)(nodal)[:, 0].clip(0)
         elif name in ("stress", "von_mises"):
             values = self.stress(medium, points)
             values = _von_mises(model, values) if name == "von_mises" else values
@@ -106,7 +112,7 @@ class Patch:
         stay within their range, and within any convex yield surface.
         """
         for name in names:
-            if name == "displacement":
+            if name in ("displacement", "contact_pressure"):
                 yield name, self.field(name, medium, points)
             else:
                 values = _mean_weights(self.gauss, points)(self._at_gauss(name, medium))[:, 0]

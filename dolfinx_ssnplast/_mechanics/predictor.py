@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from .._runtime.arrays import Array
-from .._runtime.parallel import global_sum
+from .._runtime.parallel import anywhere, global_sum
 from .._semismooth.system import Load, Unknowns
 
 _LEAST_COSINE = 0.999
@@ -18,35 +18,35 @@ _MOST_GROWTH = 2.5
 class Predictor:
     """Remembers the last elastic step, and the last step if it was plastic.
 
-    Args:
-        comm: The ranks.
-        stiffness: The diagonal of A, by which loads are compared.
+    The signature of a step is its change of the loads and supports, in units of energy.
     """
 
-    def __init__(self, comm: MPI.Intracomm, stiffness: Array) -> None:
-        self._comm, self._stiffness = comm, stiffness
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        self._comm = comm
         self._elastic: tuple[Array, float] | None = None
         self._plastic: tuple[Array, Unknowns, float | None] | None = None
 
-    def remember(self, load: Load, x: Unknowns, dt: float | None) -> None:
+    def remember(self, load: Load, signature: Array, x: Unknowns, dt: float | None) -> None:
         """Take note of a step that has converged."""
         energy, flows = global_sum(self._comm, [-x.a @ load.l, x.b.any()])
-        if flows:
-            self._plastic = load.l, Unknowns(x.a, x.b, x.c - load.origin.c), dt
+        if flows or load.contact:
+            self._plastic = signature, x.moved(load.origin, -1.0), dt
         elif energy > 0:
             self._elastic = x.a, energy
 
     def forget(self) -> None:
         self._plastic = None
 
-    def extrapolated(self, load: Load, dt: float | None) -> Unknowns | None:
+    def extrapolated(self, load: Load, signature: Array, dt: float | None) -> Unknowns | None:
         """The last step once more, in proportion, if this one goes on in its direction."""
         last, self._plastic = self._plastic, None
         if last is None:
             return None
-        l, step, duration = last
-        loads = np.array([l, load.l])
-        (old, mixed), (_, new) = global_sum(self._comm, loads / self._stiffness @ loads.T)
+        before, step, duration = last
+        if anywhere(self._comm, before.shape != signature.shape):
+            return None
+        loads = np.array([before, signature])
+        (old, mixed), (_, new) = global_sum(self._comm, loads @ loads.T)
         if dt and duration and max(old, new) ** 0.5 <= 1e3 * load.negligible:
             # Under a steady load the body creeps on, and its stress settles.
             return replace(load.origin.moved(step, dt / duration), c=load.origin.c)

@@ -4,15 +4,20 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 
+import numpy as np
+from petsc4py import PETSc
+
 from .._linalg.assembled import AssembledSolver, wants_matrix
 from .._linalg.direct import Factorization
+from .._linalg.exported import Exported
 from .._linalg.factorized import Factorized, factorization_price, has_single_precision
 from .._linalg.krylov import AdaptiveSolver, Ladder, Preconditioner
 from .._linalg.multigrid import attach_modes
 from .._linalg.options import Options, Symmetry
 from .._linalg.petsc import direct_package
+from .._linalg.restraint import Restraint
 from .._runtime.arrays import Array
-from .._semismooth.system import CondensedSolver
+from .._semismooth.system import CondensedSolver, Linear
 from .tangent import Tangent
 
 _ALWAYS_FRESH_UP_TO = 1_500
@@ -27,31 +32,37 @@ def solver_for(tangent: Tangent, options: Options, symmetry: Symmetry) -> Conden
     # From degree 10 on, the interiors of the cells cost more to eliminate than the skeleton.
     work = layout.global_size * max(1, space.degree / 10) ** 4
     is_small = work <= space.direct_up_to[layout.block]
-    solve: Callable[[Array, float], tuple[Array, int]]
+    is_definite = symmetry is Symmetry.FULL
     if wants_matrix(options):
-        solve = _with_matrix(tangent, AssembledSolver(layout.comm, options, symmetry, is_small))
-    else:
-        symmetric, always_fresh = (
-            symmetry is Symmetry.FULL,
-            layout.global_size <= _ALWAYS_FRESH_UP_TO,
+        chosen = _Chosen(tangent, AssembledSolver(layout.comm, options, symmetry, is_small))
+        # A restraint is met by a Krylov method of our own around the user's solver.
+        outer = AdaptiveSolver(
+            layout, tangent, Ladder(None, [chosen.updated]), Options(), False, True
         )
+        solve = outer.solve if tangent.extras.has_contact else chosen.solve
+    else:
         factorizations: list[Callable[[], Preconditioner]]
         if tangent.is_low_order:
             is_small &= layout.global_size <= _LOW_ORDER_DIRECT_UP_TO
             kinds = [True] * (has_single_precision() and not is_small) + [False]
-            factorizations = [functools.partial(_factorized, tangent, symmetric, k) for k in kinds]
+            factorizations = [
+                functools.partial(_factorized, tangent, is_definite, k) for k in kinds
+            ]
         else:
-            factorizations = [functools.partial(Factorization, tangent.operator, symmetric)]
+            factorizations = [functools.partial(Factorization, tangent.operator, is_definite)]
         # Smoothing needs symmetry, so a tangent that is far from it gets the cycle of A.
         multigrid = functools.partial(_multigrid, tangent, symmetry is Symmetry.NONE)
         ladder = Ladder(None if is_small else multigrid, factorizations)
+        symmetric = is_definite and not tangent.extras.has_friction
+        always_fresh = layout.global_size <= _ALWAYS_FRESH_UP_TO
         solve = AdaptiveSolver(layout, tangent, ladder, options, symmetric, always_fresh).solve
 
-    def solve_condensed(G: Sequence[Array], rhs: Array, rtol: float) -> tuple[Array, int]:
+    def linear(G: Sequence[Array], restraint: Restraint | None) -> Linear:
         tangent.set(G)
-        return solve(rhs, rtol)
+        product = tangent.restrain(restraint) if restraint else tangent
+        return Linear(lambda rhs, rtol: solve(rhs, rtol, restraint), product)
 
-    return solve_condensed
+    return linear
 
 
 def _factorized(tangent: Tangent, symmetric: bool, is_rough: bool) -> Factorized:
@@ -79,14 +90,36 @@ def _multigrid(tangent: Tangent, is_elastic: bool) -> tuple[Preconditioner, floa
     return cycle, 8 + (s / 20 if dim == 2 else s**1.5 / 900) + interiors
 
 
-def _with_matrix(
-    tangent: Tangent, solver: AssembledSolver
-) -> Callable[[Array, float], tuple[Array, int]]:
-    assembler, modes = tangent.operator.assembler(), tangent.space.rigid_modes()
+class _Chosen:
+    """The solver that the user's options ask for, on the assembled tangent."""
 
-    def solve(rhs: Array, rtol: float) -> tuple[Array, int]:
-        matrix = tangent.operator.assemble(assembler)
-        attach_modes(tangent.space.layout.comm, matrix, modes)
-        return solver.solve(matrix, rhs, rtol)
+    rebuild_price = 0.0
 
-    return solve
+    def __init__(self, tangent: Tangent, solver: AssembledSolver) -> None:
+        self._solver, self._space, operator = solver, tangent.space, tangent.operator
+        self._modes = tangent.space.rigid_modes()
+        self._assemble: Callable[[], PETSc.Mat] = (
+            Exported(tangent.assembled)
+            if tangent.has_extras
+            else functools.partial(operator.assemble, operator.assembler())
+        )
+
+    def solve(
+        self, rhs: Array, rtol: float, restraint: Restraint | None = None
+    ) -> tuple[Array, int]:
+        self.update()
+        return self._solver.solve(self._matrix, rhs, rtol)
+
+    def updated(self) -> "_Chosen":
+        self.update()
+        return self
+
+    def update(self) -> None:
+        self._matrix = self._assemble()
+        attach_modes(self._space.layout.comm, self._matrix, self._modes)
+
+    def refresh(self) -> None:
+        self.update()
+
+    def action(self, r: Array) -> Array:
+        return self._solver.solve(self._matrix, np.array(r), 1e-4)[0]

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from .._elements.geometry import mesh_cells
 from .._elements.locate import locate
 from .._elements.tables import Points
 from .._io.checkpoint import Record, check_identity, load_checkpoint, save_checkpoint
-from .._io.series import TimeSeries
+from .._io.series import DEFAULT_FIELDS, TimeSeries
 from .._materials.coefficients import Coefficient
 from .._materials.material import Material, composition_of
 from .._mechanics.body import SolverSettings, State
@@ -28,6 +28,9 @@ from .._runtime.parallel import anywhere, global_sum, shared_errors
 from .._semismooth.options import NewtonOptions, Report, checked_options
 from .._semismooth.system import Unknowns
 from .._semismooth.whole import WholeSystem
+from .._supports.obstacle import Obstacle
+from .._supports.supports import Support
+from .._supports.touching import Imprint
 from .cold_work import cold_worked
 from .doubts import Doubts
 from .setup import Setup
@@ -40,6 +43,7 @@ class Snapshot:
 
     _mesh: Mesh = field(repr=False)
     _record: Record = field(repr=False)
+    _obstacles: Sequence[Obstacle] = field(repr=False)
 
 
 class PlasticityProblem:
@@ -51,12 +55,14 @@ class PlasticityProblem:
         V: A vector Lagrange space for the displacement.
         material: The material. Changes to its Constants and Functions count from the next step.
         L: The load, a UFL linear form on V. In axisymmetry it must carry the weight 2 pi r.
-        bcs: Dirichlet conditions on V or its components.
+        bcs: Dirichlet conditions on V or its components, and the package's own supports.
         model: "2d" (the paper's), "plane_strain", "plane_stress", "axisymmetric" or "3d". A 3D
             mesh needs none.
         element: "paper", or "bbar", which does not lock.
         initial_strain: A strain that causes no stress. A scalar, such as the thermal alpha dT,
             stands for that multiple of the identity.
+        stiffness: Springs and foundations, as a symmetric bilinear form on V. In axisymmetry it
+            must carry the weight 2 pi r, as L does.
         newton: Settings of the Newton method.
         petsc_options_prefix: Prefix of the SNES and KSP in PETSc's options database.
         petsc_options: `snes_*`, `ksp_*` and `pc_*` options. None are needed.
@@ -70,11 +76,12 @@ class PlasticityProblem:
         V: fem.FunctionSpace,
         material: Material,
         L: ufl.Form | None = None,
-        bcs: Sequence[fem.DirichletBC] | None = None,
+        bcs: Sequence[Support] | None = None,
         *,
         model: str | None = None,
         element: str = "paper",
         initial_strain: Coefficient = None,
+        stiffness: ufl.Form | None = None,
         newton: NewtonOptions | None = None,
         petsc_options_prefix: str | None = None,
         petsc_options: Mapping[str, Any] | None = None,
@@ -85,11 +92,38 @@ class PlasticityProblem:
         settings = SolverSettings(checked_options(newton), petsc, cache_folder(jit_options))
         compiler = {"jit_options": jit_options, "form_compiler_options": form_compiler_options}
         self._setup = Setup(
-            V, composition_of(material), L, bcs, model, element, initial_strain, settings, compiler
+            V,
+            composition_of(material),
+            L,
+            bcs,
+            model,
+            element,
+            initial_strain,
+            stiffness,
+            settings,
+            compiler,
         )
         self._store, self._doubts = Store(V, self._setup.body), Doubts()
         self._series: dict[str, TimeSeries] = {}
         self._is_restarted = False
+
+    @property
+    def bcs(self) -> tuple[Support, ...]:
+        """The supports. Assign others, and they count from the next step on. The state stays."""
+        return self._setup.supports.given
+
+    @bcs.setter
+    def bcs(self, bcs: Sequence[Support] | None) -> None:
+        setup, store = self._setup, self._store
+        setup.check_mesh()
+        known = dict(zip(self._obstacles, store.imprints(setup.supports), strict=True))
+        setup.support(bcs)
+        imprints = dict(zip(self._obstacles, store.imprints(setup.supports), strict=True))
+        for bc, member in setup.supports.obstacles.items():
+            if bc not in known and store.has_moved():  # Its slip counts from where it is now.
+                imprints[bc] = replace(imprints[bc], motion=np.zeros_like(imprints[bc].motion))
+                imprints[bc].motion[member.surface.nodes] = member.pose().motion
+        store.put_imprints(setup.site, imprints)
 
     @property
     def u(self) -> fem.Function:
@@ -158,15 +192,16 @@ class PlasticityProblem:
         Raises:
             ConvergenceError: If the step fails. The committed state then stays as it was.
         """
-        body, state, guess = self._setup.refresh(), self._store.state(), None
+        setup, state, guess = self._setup, self._store.state(), None
         if start is not None:
             like = Unknowns(state.u, state.c, state.c)
             fits = isinstance(start, PETSc.Vec) and start.getLocalSize() == like.flat().size
-            if anywhere(body.comm, not fits):
+            if anywhere(setup.mesh.comm, not fits or setup.supports.obstacles):
                 raise ValueError("start must be a PETSc vector like whole_system().x.")
             guess = like.filled_with(start.array_r)
-        outcome = body.step(state, self._setup.loading(dt), guess)
-        self._doubts.voice(body, outcome)
+        outcome, imprints = setup.step(state, self._store.imprints(setup.supports), dt, guess)
+        self._doubts.voice(setup.body, outcome)
+        self._store.put_imprints(setup.site, dict(zip(self._obstacles, imprints, strict=True)))
         self._commit(outcome.state, outcome.reactions, outcome.stresses.at_points)
         self._store.dissipation += outcome.dissipation
         return outcome.report
@@ -176,26 +211,42 @@ class PlasticityProblem:
 
         The unknowns are the increments of u (less that of the supports) and of p, and lambda.
         """
-        body, loading = self._setup.refresh(), self._setup.loading(dt)
-        return body.whole_system(self._store.state(), loading)
+        body, state = self._setup.refresh(), self._store.state()
+        return body.whole_system(
+            state, self._setup.loading(state, self._store.imprints(self._setup.supports), dt)
+        )
 
     def dissipation(self) -> float:
         """psi_hp of the plastic increments, with the initial yield radius, over all steps."""
         return self._store.dissipation
 
-    def reaction(self, bc: fem.DirichletBC) -> Array:
+    def reaction(self, bc: Support) -> Array:
         """The total force that a support puts on the body, shape (gdim,).
 
         Conditions that hold the same unknown share its force equally.
         """
+        if not any(bc is known for known in self.bcs):
+            raise ValueError("bc must be one of the conditions that the problem was given in bcs.")
+        if isinstance(bc, Obstacle):
+            return global_sum(self._setup.mesh.comm, self._imprint(bc).force.sum(axis=0))
         return self._setup.supports.reaction(bc, self._store.function("reactions").x.array)
+
+    def contact_pressure(self, obstacle: Obstacle) -> fem.Function:
+        """That of an obstacle after the last step, as a new scalar Function of the degree of V."""
+        if not any(obstacle is known for known in self._obstacles):
+            raise ValueError("obstacle must be one of those that the problem was given in bcs.")
+        Q, unknowns = self._setup.V.sub(0).collapse()
+        pressure, site = fem.Function(Q, name="contact_pressure"), self._setup.site
+        values = site.everywhere(self._imprint(obstacle).pressure[:, 0])
+        pressure.x.array[:] = values[np.ravel(unknowns) // site.dim]
+        return pressure
 
     def evaluate(self, field: str, points: npt.ArrayLike) -> Array:
         """A field at points, shape (n, *its shape). All ranks pass and get the same.
 
         Args:
             field: "displacement", "stress", "von_mises", "plastic_strain",
-                "accumulated_plastic_strain" or "back_stress".
+                "accumulated_plastic_strain", "back_stress" or "contact_pressure".
             points: Shape (n, gdim).
         """
         mesh, medium = self._setup.mesh, self._setup.medium_anywhere()
@@ -225,19 +276,21 @@ class PlasticityProblem:
             t: The time, which must not decrease. The default is `time`, or else one unit after
                 the last frame.
             fields: Names as for `evaluate`. The default is "displacement", "von_mises" and
-                "accumulated_plastic_strain".
+                "accumulated_plastic_strain", and with obstacles "contact_pressure".
         """
         key, setup = os.path.abspath(path), self._setup
         medium = setup.medium_anywhere()
         if key not in self._series:
             self._series[key] = TimeSeries(setup.mesh, key, setup.space.degree, self._is_restarted)
         patches = [self._store.patch(batch.cells) for batch in setup.space.batches]
+        if fields is None and self._obstacles:
+            fields = (*DEFAULT_FIELDS, "contact_pressure")
         self._series[key].write(patches, medium, self.time if t is None else t, fields)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole state to one file. An existing one is replaced only at the very end."""
         self._setup.check_mesh()
-        save_checkpoint(path, self._setup.mesh, self._store.record())
+        save_checkpoint(path, self._setup.mesh, self._store.record(self._obstacles))
 
     def load(self, path: str | os.PathLike[str]) -> None:
         """Take the state from a file that `save` wrote, on any number of ranks.
@@ -247,9 +300,9 @@ class PlasticityProblem:
                 element or kind of material. The state then stays as it was.
         """
         self._setup.check_mesh()
-        record = load_checkpoint(path, self._setup.mesh, self._store.record())
+        record = load_checkpoint(path, self._setup.mesh, self._store.record(self._obstacles))
         body = self._setup.body if "stress" in record.fields else self._setup.refresh()
-        self._restore(record)
+        self._restore(record, self._obstacles)
         if "stress" not in record.fields:
             state = self._store.state()
             stresses = body.blocks.surveyed(state.u, state.history.plastic)[2]
@@ -258,7 +311,7 @@ class PlasticityProblem:
 
     def snapshot(self) -> Snapshot:
         """A copy of the whole state and its time, in memory, for `restore`."""
-        return Snapshot(self._setup.mesh, self._store.record())
+        return Snapshot(self._setup.mesh, self._store.record(self._obstacles), self._obstacles)
 
     def restore(self, snapshot: Snapshot) -> None:
         """Go back to a snapshot, which can serve again. Your loads stay as they are."""
@@ -267,7 +320,7 @@ class PlasticityProblem:
         if snapshot._mesh is not self._setup.mesh:
             raise ValueError("The snapshot was taken on another mesh.")
         check_identity("The snapshot", snapshot._record.identity, self._store.identity)
-        self._restore(snapshot._record)
+        self._restore(snapshot._record, snapshot._obstacles)
 
     def reset(
         self, *, plastic_strain: Coefficient = None, accumulated_plastic_strain: Coefficient = None
@@ -282,16 +335,23 @@ class PlasticityProblem:
         state = cold_worked(self._setup, plastic_strain, accumulated_plastic_strain)
         stresses = self._setup.body.blocks.surveyed(state.u, state.history.plastic)[2]
         self._commit(state, np.zeros_like(state.u), stresses.at_points)
-        self._store.dissipation = 0.0
+        self._store.dissipation, self._store.contact = 0.0, {}
         self._break_off()
+
+    @property
+    def _obstacles(self) -> list[Obstacle]:
+        return list(self._setup.supports.obstacles)
+
+    def _imprint(self, obstacle: Obstacle) -> Imprint:
+        return self._store.imprints(self._setup.supports)[self._obstacles.index(obstacle)]
 
     def _commit(self, state: State, reactions: Array, stress: Array) -> None:
         self._store.commit(
             state, reactions, stress, self._setup.body.law.back_stress(state.history)
         )
 
-    def _restore(self, record: Record) -> None:
-        self._store.restore(record)
+    def _restore(self, record: Record, obstacles: Sequence[Obstacle]) -> None:
+        self._store.restore(record, obstacles)
         self._break_off()
 
     def _break_off(self) -> None:

@@ -139,7 +139,9 @@ def _resumed(
     remedy = "For a new history with its own clock, give its first time as start."
     if ahead or store.is_restored:
         apply(now)
-        if setup.refresh().is_balanced(store.state(), setup.loading(None)):
+        if setup.refresh().is_balanced(
+            state := store.state(), setup.loading(state, store.imprints(setup.supports), None)
+        ):
             if not ahead:
                 raise ValueError(f"{clash} That is past all of them. {remedy}")
             return ahead, now

@@ -1,5 +1,6 @@
 """The committed state of a problem."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import basix.ufl
@@ -15,6 +16,10 @@ from .._mechanics.body import Body, State
 from .._mechanics.fields import Patch
 from .._runtime.arrays import Array, Indices, joined
 from .._runtime.parallel import anywhere
+from .._supports.facets import Site
+from .._supports.obstacle import Obstacle
+from .._supports.supports import Supports
+from .._supports.touching import Imprint
 
 _AT_NODES = ("displacement", "reactions")
 
@@ -31,6 +36,7 @@ class Store:
         time: Where a load path has taken the state, if one has.
         is_restored: Whether the state is that of a checkpoint or a snapshot, and no step's.
         identity: See `Record`.
+        contact: For each obstacle, the columns of its `Imprint` at the local nodes.
     """
 
     def __init__(self, V: fem.FunctionSpace, body: Body) -> None:
@@ -64,6 +70,7 @@ class Store:
         self.dissipation = self.tolerance = 0.0
         self.time: float | None = None
         self.is_restored = False
+        self.contact: dict[Obstacle, Array] = {}
         self.identity = {
             "model": model.name,
             "degree": element.degree,
@@ -114,6 +121,19 @@ class Store:
         """Set a field from an array of shape (points, components)."""
         self._put(name, values.reshape(-1, self._scalar.dim, values.shape[1]), self._in_batches)
 
+    def imprints(self, supports: Supports) -> list[Imprint]:
+        """One for each obstacle. One that is new to the state starts from where it is at rest."""
+        dim = self._mesh.geometry.dim
+        rest = np.zeros((self._owned // dim, 2 * dim + 1))
+        arrays = (self.contact.get(bc, rest)[: len(rest)] for bc in supports.obstacles)
+        return [Imprint(*np.hsplit(array, [dim, 2 * dim])) for array in arrays]
+
+    def put_imprints(self, site: Site, imprints: Mapping[Obstacle, Imprint]) -> None:
+        self.contact = {
+            bc: site.everywhere(np.c_[imprint.force, imprint.motion, imprint.pressure])
+            for bc, imprint in imprints.items()
+        }
+
     def has_moved(self) -> bool:
         return anywhere(self._mesh.comm, self._functions["displacement"].x.array.any())
 
@@ -122,22 +142,41 @@ class Store:
         names = ("displacement", "p", "accumulated_plastic_strain", "stress")
         u, p, accumulated, stress = (self._get(name, cells.index).T for name in names)
         more = self._get("back_stress", cells.index).T if self.has("back_stress") else None
-        return Patch(cells, self._batches[0].basis, self._element, u, p, accumulated, stress, more)
-
-    def record(self) -> Record:
-        """A copy of the whole state."""
-        names = sorted(self._functions | self._arrays)
-        return Record(
-            {name: self._get(name, self._cells) for name in names},
-            {name: self._points[name not in _AT_NODES] for name in names},
-            {"dissipation": self.dissipation, "tolerance": self.tolerance, "time": self.time},
-            self.identity,
-            self._constants,
+        nodes = self.nodes("displacement", cells.index).T
+        pressure = sum(
+            (array[nodes, -1] for array in self.contact.values()), np.zeros(nodes.shape)
+        )[None]
+        return Patch(
+            cells, self._batches[0].basis, self._element, u, p, accumulated, stress, more, pressure
         )
 
-    def restore(self, record: Record) -> None:
+    def record(self, obstacles: Sequence[Obstacle]) -> Record:
+        """A copy of the whole state. Obstacles go by their place in this list."""
+        fields = {
+            name: self._get(name, self._cells) for name in sorted(self._functions | self._arrays)
+        }
+        points = {name: self._points[name not in _AT_NODES] for name in fields}
+        nodes, width = self.nodes("displacement", self._cells), 2 * self._mesh.geometry.dim + 1
+        for k, bc in enumerate(obstacles):
+            fields[f"contact_{k}"] = (
+                self.contact[bc][nodes] if bc in self.contact else np.zeros((*nodes.shape, width))
+            )
+            points[f"contact_{k}"] = self._points[0]
+        scalars = {"dissipation": self.dissipation, "tolerance": self.tolerance, "time": self.time}
+        return Record(fields, points, scalars, self.identity, self._constants)
+
+    def restore(self, record: Record, obstacles: Sequence[Obstacle]) -> None:
+        self.contact, nodes = {}, self.nodes("displacement", self._cells)
+        count = self._functions["displacement"].x.array.size // self._mesh.geometry.dim
         for name, values in sorted(record.fields.items()):
-            self._put(name, values)
+            if name.startswith("contact_"):
+                array = np.zeros((count, values.shape[2]))
+                array[nodes], self.contact[obstacles[int(name.removeprefix("contact_"))]] = (
+                    values,
+                    array,
+                )
+            else:
+                self._put(name, values)
         scalars = record.scalars
         self.dissipation, self.tolerance = scalars["dissipation"], scalars["tolerance"]
         self.time, self.is_restored = scalars["time"], True

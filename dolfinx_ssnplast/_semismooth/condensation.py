@@ -21,7 +21,7 @@ from .._runtime.arrays import Array
 from .._runtime.jit import libraries, pointer, specialized
 from .._runtime.parallel import global_sum, shared_errors
 from .residual import Evaluation
-from .system import Blocks, Response, Unknowns
+from .system import Blocks, Linear, Response, Unknowns
 
 
 class CondensedStep:
@@ -30,7 +30,7 @@ class CondensedStep:
     def __init__(self, blocks: Blocks, options: Options, symmetry: Symmetry) -> None:
         assert blocks.C_blocks is not None
         self._blocks = blocks
-        self._solve = blocks.condensed_solver(options, symmetry)
+        self._solver = blocks.condensed_solver(options, symmetry)
         self._condense = Condensation(blocks.comm, blocks.C_blocks, blocks.D, blocks.cache)
 
     def __call__(self, F: Evaluation, rtol: float, enough: float) -> tuple[Unknowns, int]:
@@ -43,14 +43,25 @@ class CondensedStep:
         """
         blocks = self._blocks
         G, z = self._condense(F.law, F.r2)
-        rhs = -F.r1 - blocks.times_B(z)
-        size = global_sum(blocks.comm, [rhs @ (rhs / blocks.A_diagonal)])[0] ** 0.5
-        da, count = np.zeros_like(rhs), 0
-        if size > 0:
-            da, count = self._solve(G, rhs, max(rtol, min(enough / size, 0.1)))
-        return Unknowns(
-            da, *self._condense.substituted(F.law, F.r2, G, z, blocks.times_Bt(da))
-        ), count
+        rhs, hold = -F.r1 - blocks.times_B(z), F.touch.linearized() if F.touch else None
+        if hold is None:
+            da, count = self._solved(self._solver(G, None), rhs, rtol, enough)
+            df = F.x.f
+        else:
+            restraint, linear = hold.restraint, self._solver(G, hold.restraint)
+            hold.add_load(rhs)
+            left = rhs - linear.product(restraint.shifted(np.zeros_like(rhs)))
+            da, count = self._solved(linear, restraint.times(restraint.tested, left), rtol, enough)
+            da = restraint.shifted(da)
+            df = hold.increment(da, linear.product(da) - rhs)
+        db, dc = self._condense.substituted(F.law, F.r2, G, z, blocks.times_Bt(da))
+        return Unknowns(da, db, dc, df), count
+
+    def _solved(self, linear: Linear, rhs: Array, rtol: float, enough: float) -> tuple[Array, int]:
+        size = global_sum(self._blocks.comm, [rhs @ (rhs / self._blocks.A_diagonal)])[0] ** 0.5
+        if not size > 0:
+            return np.zeros_like(rhs), 0
+        return linear.solve(rhs, max(rtol, min(enough / size, 0.1)))
 
 
 class Condensation:

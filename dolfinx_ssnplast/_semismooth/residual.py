@@ -6,7 +6,7 @@ import numpy as np
 
 from .._runtime.arrays import Array, row_dots, row_norms
 from .._runtime.parallel import global_max, global_sum, shared_errors
-from .system import Blocks, Law, Load, Response, Unknowns
+from .system import Blocks, Law, Load, Response, Touch, Unknowns
 
 ROUND_OFF = 4 * float(np.finfo(float).eps)
 
@@ -28,6 +28,7 @@ class Evaluation:
     r1: Array
     r2: Array
     law: Response
+    touch: Touch | None
     merit: float
     norm: float
     law_norm: float
@@ -52,6 +53,11 @@ def evaluate(blocks: Blocks, load: Load, law: Law, x: Unknowns) -> Evaluation:
     r1 += load.l
     r2 += load.m
     r2 += blocks.D[:, None] * x.c
+    touch = None
+    if load.contact is not None:
+        load.contact.add_forces(x.f, r1, -1.0)
+        touch = load.contact(x.a, x.f)
+    touch_merit, touch_energy = touch.squares if touch else (0.0, 0.0)
     with shared_errors(blocks.comm):
         response = law(x.b, x.c)
 
@@ -66,9 +72,9 @@ def evaluate(blocks: Blocks, load: Load, law: Law, x: Unknowns) -> Evaluation:
     merit, linear, nonlinear, size = global_sum(
         blocks.comm,
         [
-            r1 @ r1 + r2_squared.sum() + S_squared.sum(),
+            r1 @ r1 + r2_squared.sum() + S_squared.sum() + touch_merit,
             r1 @ (r1 / blocks.A_diagonal) + r2_squared @ (1 / blocks.C_diagonal),
-            misses @ (blocks.D / modulus),
+            misses @ (blocks.D / modulus) + touch_energy,
             _squared_size(blocks, x),
         ],
     ).tolist()
@@ -76,8 +82,11 @@ def evaluate(blocks: Blocks, load: Load, law: Law, x: Unknowns) -> Evaluation:
         global_max(blocks.comm, () if response.size is None else misses / response.size**2)[0]
         ** 0.5
     )
+    if touch is not None:
+        miss, force = global_max(blocks.comm, touch.misses, x.f)
+        defect = max(defect, miss / force if force else float(miss > 0))
     norms = (linear + nonlinear) ** 0.5, nonlinear**0.5, ROUND_OFF * size**0.5
-    return Evaluation(blocks, x, r1, r2, response, merit / 2, *norms, defect)
+    return Evaluation(blocks, x, r1, r2, response, touch, merit / 2, *norms, defect)
 
 
 def _squared_size(blocks: Blocks, x: Unknowns) -> float:

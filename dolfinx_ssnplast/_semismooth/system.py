@@ -7,9 +7,9 @@ The paper has m = 0. A later load step or an initial strain makes it nonzero.
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 from mpi4py import MPI
 
@@ -17,22 +17,68 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._linalg.options import Options, Symmetry
+from .._linalg.restraint import Restraint
 from .._runtime.arrays import Array, Indices
 
-CondensedSolver = Callable[[Sequence[Array], Array, float], tuple[Array, int]]
-"""Maps the blocks of G, a right-hand side and a tolerance to (A - B G B^T)^-1 rhs and its cost."""
+
+@dataclass(frozen=True)
+class Linear:
+    """A - B G B^T for some G, under a restraint if there is one.
+
+    Attributes:
+        solve: Maps a right-hand side and a tolerance to the solution and its cost.
+        product: With the springs of the restraint. It is needed only with one.
+    """
+
+    solve: Callable[[Array, float], tuple[Array, int]]
+    product: Callable[[Array], Array] = np.copy
+
+
+CondensedSolver = Callable[[Sequence[Array], Restraint | None], Linear]
+"""Takes the blocks of G."""
+
+
+class Hold(Protocol):
+    """The law of a `Contact`, linearized."""
+
+    restraint: Restraint
+
+    def add_load(self, rhs: Array) -> None: ...
+
+    def increment(self, da: Array, unbalanced: Array) -> Array: ...
+
+
+class Touch(Protocol):
+    """The law of a `Contact` at an iterate: |S| by point, |S|^2, and that as an energy."""
+
+    misses: Array
+    squares: tuple[Any, Any]
+
+    def linearized(self) -> Hold: ...
+
+
+class Contact(Protocol):
+    """A second local law, between a at some nodes and the forces f on them."""
+
+    def add_forces(self, f: Array, sums: Array, factor: float) -> None: ...
+
+    def __call__(self, a: Array, f: Array) -> Touch: ...
 
 
 @dataclass(frozen=True)
 class Unknowns:
-    """This rank's share of (a, b, c), of shapes (unknowns,), (points, L) and (points, L)."""
+    """This rank's share of (a, b, c), of shapes (unknowns,), (points, L) and (points, L).
+
+    `f` has the forces of a `Contact`.
+    """
 
     a: Array
     b: Array
     c: Array
+    f: Array = field(default_factory=lambda: np.empty((0, 0)))
 
     def moved(self, step: "Unknowns", length: float) -> "Unknowns":
-        pairs = (self.a, step.a), (self.b, step.b), (self.c, step.c)
+        pairs = (self.a, step.a), (self.b, step.b), (self.c, step.c), (self.f, step.f)
         return Unknowns(*(x + dx if length == 1 else x + length * dx for x, dx in pairs))
 
     def flat(self) -> Array:
@@ -93,6 +139,7 @@ class Load:
         origin: The default start. F there is the size that `rtol` refers to.
         negligible: A unit-free residual below which the origin counts as the solution.
         bound: A size of b that no solution has.
+        contact: Its forces are taken off the first equation.
     """
 
     l: Array
@@ -100,6 +147,7 @@ class Load:
     origin: Unknowns
     negligible: float = 0.0
     bound: float = np.inf
+    contact: Contact | None = None
 
 
 class Blocks(Protocol):

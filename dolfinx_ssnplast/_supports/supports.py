@@ -1,47 +1,167 @@
 """All the supports of a problem."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from dolfinx import fem
 
-from .._linalg.layout import Layout
-from .._runtime.arrays import Array, Indices
-from .._runtime.parallel import global_sum
+from .._elements.pieces import Pieces
+from .._elements.sources import CompilerOptions
+from .._materials.coefficients import uniform_value
+from .._materials.part import Parameter
+from .._runtime.arrays import Array
+from .._runtime.messages import warn
+from .._runtime.parallel import global_max, global_sum
 from .dirichlet import Dirichlet
+from .facets import Site
+from .free_body import Floating, FreeBody
+from .mobility import free_motions, lack_of_supports, null_space
+from .obstacle import Obstacle, ObstacleFacets
+from .periodic import Periodic, images
+from .rigid import Rigid, RigidFacets
+from .roller import Roller, roller_rows
+from .ties import Rows, Ties
+from .touching import Obstacles, restrained
+
+Support = fem.DirichletBC | Obstacle | Roller | Periodic | Rigid | FreeBody
 
 
 class Supports:
-    """Building it is collective.
+    """All methods are collective.
 
     Attributes:
         given: The user's objects, each once.
-        fixed: The owned unknowns that are prescribed.
+        space: The displacements that they allow.
+        fault: Why they cannot hold the body, or empty.
+        obstacles: Those among them, on the space.
     """
 
-    def __init__(self, bcs: Any, V: fem.FunctionSpace, layout: Layout) -> None:
+    def __init__(
+        self,
+        bcs: Any,
+        site: Site,
+        pieces: Pieces,
+        springs: sp.csr_array | None,
+        options: CompilerOptions,
+    ) -> None:
         given = tuple(bcs) if isinstance(bcs, Iterable) else () if bcs is None else (None,)
-        if not all(isinstance(bc, fem.DirichletBC) for bc in given):
-            raise TypeError("bcs must be a list of DOLFINx Dirichlet conditions.")
-        self.given, self._layout = tuple(dict.fromkeys(given)), layout
-        self._conditions = {bc: Dirichlet(bc, V, layout) for bc in self.given}
-        self._holders = np.zeros(layout.size)
+        if not all(isinstance(bc, Support) for bc in given):
+            raise TypeError(
+                "bcs must be a list of DOLFINx Dirichlet conditions, and of Obstacle, Roller, "
+                "Periodic, Rigid and FreeBody."
+            )
+        self.given, self._site, dim = tuple(dict.fromkeys(given)), site, site.dim
+        self._conditions = {
+            bc: Dirichlet(bc, site.V, site.layout) for bc in self._all(fem.DirichletBC)
+        }
+        self._holders, self._has_warned = np.zeros(site.layout.size), False
         for condition in self._conditions.values():
             self._holders[condition.dofs] += 1
-        self.fixed: Indices = np.flatnonzero(self._holders)
+        self._rigid = {rigid: RigidFacets(site, rigid) for rigid in self._all(Rigid)}
+        self.obstacles = {bc: ObstacleFacets(site, bc, options) for bc in self._all(Obstacle)}
+        if len(periodic := self._all(Periodic)) > 1:
+            raise ValueError("bcs has more than one Periodic, and these contradict one another.")
 
-    def values(self) -> Array:
-        """A vector with the present displacement in its fixed entries. The last condition wins."""
-        values = np.zeros(self._layout.size)
-        for condition in self._conditions.values():
-            values[condition.dofs] = condition.values()
-        return values
+        layout, self._ties = site.layout, None
+        layout.fixed = np.flatnonzero(self._holders)
+        rollers = self._all(Roller)
+        if rollers or periodic or self._rigid:
+            rows = [
+                Rows(c.dofs // dim, np.eye(dim)[c.dofs % dim]) for c in self._conditions.values()
+            ]
+            rows += roller_rows(site, rollers, options)
+            self._rows = dict(zip([*self._conditions, *rollers], rows, strict=True))
+            is_tying, frames = (
+                [bc in rollers for bc in self._rows],
+                [r.frame for r in self._rigid.values()],
+            )
+            self._ties = Ties(
+                site, rows, is_tying, images(site, periodic[0]) if periodic else None, frames
+            )
+            layout = self._ties.layout(layout.fixed)
+        self.space = site.space.with_layout(layout)
+        self._settle(pieces, springs, can_float=bool(periodic or self._all(FreeBody)))
+
+    def _settle(self, pieces: Pieces, springs: sp.csr_array | None, can_float: bool) -> None:
+        """Sort the free motions into those that contact holds, that float, and that are a fault."""
+        site, layout, members = self._site, self.space.layout, list(self.obstacles.values())
+        free = free_motions(self.space, site.model, pieces, springs)
+        held = free[:0]
+        if members and len(free):
+            loose = null_space(global_sum(site.comm, restrained(site, members, free)), 1e-10, 1.0)
+            held, free = null_space(loose @ loose.T, 0.5, 1.0).T @ free, loose.T @ free
+        # Periodic answers for the translations of the whole, and not for a loose part.
+        can_float &= bool(self._all(FreeBody)) or len(free) <= site.dim
+        self.fault, self._floating = lack_of_supports(len(free) * (not can_float), pieces), None
+        if can_float and len(free):
+            can_pin = layout.free().reshape(-1, site.dim).astype(float)
+            for member in members:
+                can_pin[member.surface.nodes] *= 1e-3
+            self._floating = Floating(site, free, can_pin.ravel())
+            layout.fixed = np.union1d(layout.fixed, self._floating.pins)
+        self.contact = None
+        if members:
+            ties = self._ties
+            is_leading = ties.is_leading() if ties else np.ones(site.owned, dtype=bool)
+            self.contact = Obstacles(
+                site, members, layout, is_leading, held, ties.with_images if ties else np.copy
+            )
+
+    def parameters(self) -> Iterator[Parameter]:
+        """Their coefficients, but for those of Dirichlet conditions."""
+        values = [bc.strain for bc in self._all(Periodic)]
+        values += [value for bc in self._rigid for value in (bc.point, bc.force, bc.moment)]
+        values += [member.expression for member in self.obstacles.values()]
+        return (Parameter("bcs", value) for value in values)
+
+    def placed(self, u: Array) -> Array:
+        """A displacement, moved to meet the present conditions."""
+        u, values = u.copy(), {bc: condition.values() for bc, condition in self._conditions.items()}
+        pairs = [(self._conditions[bc].dofs, part) for bc, part in values.items()]
+        for dofs, part in pairs:
+            u[dofs] = part
+        if len(pairs) > 1 and not self._has_warned:
+            clashes = global_max(
+                self._site.comm,
+                np.concatenate([u[dofs] - part for dofs, part in pairs]),
+                np.concatenate([*values.values()]),
+            )
+            if clashes[0] > 1e-8 * clashes[1]:
+                warn(
+                    "Dirichlet conditions contradict one another at some nodes. The last one wins."
+                )
+                self._has_warned = True
+        if self._ties is not None:
+            parts = [values.get(bc, np.zeros(len(rows.nodes))) for bc, rows in self._rows.items()]
+            strains = [uniform_value(bc.strain) for bc in self._all(Periodic)]
+            self._ties.place(u, parts, sum(strains, np.zeros((self._site.dim,) * 2)))
+        return u
+
+    def loaded(self, forces: Array) -> Array:
+        """The load, with that on rigid facets."""
+        for rigid in self._rigid.values():
+            rigid.add_load(forces)
+        return forces if self._floating is None else self._floating.balanced(forces)
+
+    def centred(self, u: Array) -> Array:
+        """Without the rigid motions that nothing decides."""
+        return u if self._floating is None else self._floating.centred(u)
 
     def reaction(self, bc: Any, forces: Array) -> Array:
-        """The sum of a condition's share of the nodal forces."""
-        if not any(bc is known for known in self.given):
-            raise ValueError("bc must be one of the conditions that the problem was given in bcs.")
-        dofs, gdim = self._conditions[bc].dofs, self._layout.block
-        shares = forces[dofs] / self._holders[dofs]
-        return global_sum(self._layout.comm, np.bincount(dofs % gdim, shares, minlength=gdim))
+        """The sum of the share that a support other than an obstacle has in the nodal forces."""
+        site, ties, total = self._site, self._ties, np.zeros(self._site.dim)
+        if bc in self._conditions:
+            dofs = self._conditions[bc].dofs
+            dofs = dofs if ties is None else dofs[~ties.is_tied[dofs // site.dim]]
+            shares = np.bincount(dofs % site.dim, forces[dofs] / self._holders[dofs], site.dim)
+            total = global_sum(site.comm, shares)
+        if ties is not None and bc in self._rows:
+            total += ties.reaction(list(self._rows).index(bc), forces[: site.layout.size])
+        if bc in self._rigid and bc.force is not None:
+            total += uniform_value(bc.force)
+        return total
+
+    def _all(self, kind: type) -> list[Any]:
+        return [bc for bc in self.given if isinstance(bc, kind)]

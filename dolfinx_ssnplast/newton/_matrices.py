@@ -1,5 +1,6 @@
 """The blocks of a system that is given by its matrices."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,7 +16,7 @@ from .._linalg.petsc import as_mat, block_diagonal, product
 from .._runtime.arrays import Array, is_integer
 from .._runtime.jit import cache_folder
 from .._runtime.parallel import anywhere, lasting_comm, shared_errors
-from .._semismooth.system import CondensedSolver
+from .._semismooth.system import CondensedSolver, Linear
 
 
 class MatrixBlocks:
@@ -74,12 +75,12 @@ class MatrixBlocks:
         solver = AssembledSolver(self.comm, options, symmetry)
         A, B, Bt = self._A, self._B, self._B.transpose(PETSc.Mat())
 
-        def solve(G: Sequence[Array], rhs: Array, rtol: float) -> tuple[Array, int]:
+        def linear(G: Sequence[Array], _: object) -> Linear:
             matrix = A.copy()
             matrix.axpy(-1.0, B.matMatMult(block_diagonal(self.comm, G), Bt))
-            return solver.solve(matrix, rhs, rtol)
+            return Linear(functools.partial(solver.solve, matrix))
 
-        return solve
+        return linear
 
 
 def _rows(name: str, matrix: Any, comm: MPI.Intracomm) -> sp.csr_array:

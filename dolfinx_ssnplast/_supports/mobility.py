@@ -1,0 +1,81 @@
+"""The motions without strain that a body's supports leave free."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._elements.pieces import Pieces
+from .._elements.space import Space
+from .._materials.models import Model
+from .._runtime.arrays import Array, Indices
+from .._runtime.parallel import global_sum
+
+_MOST_REPORTED = 60
+"""Free motions that are worked out in full."""
+
+
+def free_motions(
+    space: Space, model: Model, pieces: Pieces, springs: sp.csr_array | None = None
+) -> Array:
+    """A basis of them, shape (motions, owned unknowns). Collective.
+
+    Each piece moves rigidly. Pieces that share nodes, but no facet, move alike at those nodes.
+    """
+    layout, modes = space.layout, space.rigid_modes()
+    if model.is_axisymmetric:
+        modes = modes[1:2]  # Only the translation along the axis is free of strain.
+    motions, gram = modes.T, 0.0
+    if pieces.count > 1:
+        piece, unknown = _members(space, pieces)
+        columns = len(modes) * piece[:, None] + np.arange(len(modes))
+        every = sp.csr_array(
+            (modes.T[unknown].ravel(), columns.ravel(), len(modes) * np.arange(len(piece) + 1)),
+            (len(piece), len(modes) * pieces.count),
+        )
+        hinges = np.flatnonzero(np.diff(unknown) == 0)
+        gaps = every[hinges] - every[hinges + 1]
+        motions, gram = every[np.unique(unknown, return_index=True)[1]], (gaps.T @ gaps).toarray()
+    units = np.eye(motions.shape[1])
+    misses = motions[layout.fixed] @ units
+    if layout.nodal is not layout:
+        misses -= np.array([layout.to_nodal(motions @ unit)[layout.fixed] for unit in units]).T
+    basis = null_space(global_sum(layout.comm, gram + misses.T @ misses), 1e-14)
+    free = (motions @ basis[:, :_MOST_REPORTED]).T
+    if springs is not None and len(free):
+        local = np.array([layout.nodal.ghosted(motion).copy() for motion in free])
+        (size,) = global_sum(layout.comm, [np.abs(springs.diagonal()).sum()])
+        free = null_space(global_sum(layout.comm, local @ springs @ local.T), 1e-12, size).T @ free
+    return free
+
+
+def null_space(gram: Array, tolerance: float, scale: float = 0.0) -> Array:
+    """As columns. The tolerance is relative to the scale, or else to the largest eigenvalue."""
+    weights, axes = np.linalg.eigh(gram)
+    return axes[:, weights <= tolerance * (scale or weights.max(initial=0.0))]
+
+
+def lack_of_supports(count: int, pieces: Pieces) -> str:
+    """The message for so many free motions, which is empty for none."""
+    where = (
+        f" The mesh has {pieces.count} parts that share no facets, and one is unsupported or can "
+        "turn about the nodes that it shares."
+    )
+    return (
+        f"The body lacks supports: {count}{' or more' * (count == _MOST_REPORTED)} of its "
+        f"rigid-body motions are free and make the system singular.{where * (pieces.count > 1)} "
+        "Add conditions that hold them, or FreeBody if the loads balance."
+    ) * bool(count)
+
+
+def _members(space: Space, pieces: Pieces) -> tuple[Indices, Indices]:
+    """The pairs of a piece and an owned unknown in it, sorted by the unknown."""
+    layout, pairs = space.layout.nodal, []
+    for k in range(pieces.count):
+        marks = np.zeros(layout.expanded_size)
+        for batch in space.batches:
+            marks[batch.dofs[:, :, pieces.of_cell[batch.cells.index] == k]] = 1.0
+        if layout.constraints is not None:
+            marks = marks @ abs(layout.constraints)
+        pairs.append(np.flatnonzero(layout.summed(marks)))
+    piece, unknown = np.arange(pieces.count).repeat(list(map(len, pairs))), np.concatenate(pairs)
+    order = np.argsort(unknown, kind="stable")
+    return piece[order], unknown[order]

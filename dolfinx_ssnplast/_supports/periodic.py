@@ -1,0 +1,60 @@
+"""A cell of a periodic body."""
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .._elements.validation import place
+from .._materials.coefficients import Coefficient, as_coefficient, is_uniform, shape_of
+from .facets import Site
+from .ties import Images
+
+_MATCHING = 1e-7
+"""Of the size of the box."""
+
+
+class Periodic:
+    """On the mesh's bounding box, u(x + period) - u(x) = strain . period along each axis.
+
+    The mean of a translation that nothing else holds is zero.
+
+    Args:
+        strain: The mean gradient of u, shape (gdim, gdim): numbers, a Constant, or an expression
+            of Constants.
+    """
+
+    def __init__(self, strain: Coefficient) -> None:
+        self.strain = as_coefficient("strain", strain, ((2, 2), (3, 3)))
+        if not is_uniform(self.strain):
+            raise ValueError("The strain of Periodic is a mean, and must not vary in space.")
+
+
+def images(site: Site, periodic: Periodic) -> Images:
+    """The nodes on the upper faces, and their twins on the lower ones. Collective."""
+    if site.model.is_axisymmetric:
+        raise ValueError("An axisymmetric body cannot be Periodic along its radius.")
+    if shape_of(periodic.strain) != (site.dim, site.dim):
+        raise ValueError(f"The strain of Periodic must have the shape {(site.dim, site.dim)}.")
+    low, high = site.x.min(axis=0, initial=np.inf), site.x.max(axis=0, initial=-np.inf)
+    site.comm.Allreduce(MPI.IN_PLACE, low, MPI.MIN)
+    site.comm.Allreduce(MPI.IN_PLACE, high, MPI.MAX)
+    tolerance = _MATCHING * (high - low).max()
+    on_box = np.flatnonzero(((site.x < low + tolerance) | (site.x > high - tolerance)).any(axis=1))
+    numbers, x = site.gathered(site.first + on_box), site.gathered(site.x[on_box])
+    tree, master = KDTree(x), np.arange(len(x))
+    is_upper, is_lower = x > high - tolerance, x < low + tolerance
+    for axis, period in enumerate(np.diag(high - low)):
+        for side, shift in ((is_lower, period), (is_upper, -period)):
+            at = np.flatnonzero(side[:, axis])
+            distance, twin = tree.query(x[at] + shift)
+            if (distance > tolerance).any():
+                raise ValueError(
+                    f"The periodic faces across axis {axis} do not match: the node at "
+                    f"{place(x[at[distance.argmax()]])} has no twin. In Gmsh, use setPeriodic."
+                )
+        step = np.arange(len(x))
+        step[at] = twin
+        master = step[master]
+    slaves = np.flatnonzero(is_upper.any(axis=1))
+    return Images(numbers[slaves], numbers[master[slaves]], is_upper[slaves] * (high - low))

@@ -1,0 +1,93 @@
+"""Facets that move as one rigid body."""
+
+from typing import Any
+
+import numpy as np
+
+from .._materials.coefficients import (
+    Coefficient,
+    as_coefficient,
+    is_uniform,
+    shape_of,
+    uniform_value,
+)
+from .._runtime.arrays import Array
+from .._runtime.parallel import global_sum
+from .facets import Site, Surface, as_facets
+from .ties import Frame
+
+
+class Rigid:
+    """The facets move as one rigid body, under a force and a moment that may change in time.
+
+    Other conditions on some of their nodes hold the whole of it. In axisymmetry it only moves along
+    the axis, under the force on the whole ring.
+
+    Args:
+        facets: Indices, as from `facet_tags.find`.
+        point: Where the force acts. The default is the centroid of the facets.
+        force: A vector: numbers, a Constant, or an expression of Constants.
+        moment: Likewise. In 2D it is a number, and positive anticlockwise.
+    """
+
+    def __init__(
+        self, facets: Any, point: Any = None, force: Coefficient = None, moment: Coefficient = None
+    ) -> None:
+        self.facets = as_facets("Rigid", facets)
+        self.point = _uniform("point", point, ((2,), (3,)))
+        self.force = _uniform("force", force, ((2,), (3,)))
+        self.moment = _uniform("moment", moment, ((), (3,)))
+
+
+def _uniform(name: str, value: Any, shapes: tuple[tuple[int, ...], ...]) -> Coefficient:
+    if value is not None and not is_uniform(value := as_coefficient(name, value, shapes)):
+        raise ValueError(f"The {name} of a Rigid must not vary in space.")
+    return value
+
+
+class RigidFacets:
+    """A `Rigid` on a space. Building it is collective.
+
+    Attributes:
+        frame: Its nodes on all ranks, and how they move.
+    """
+
+    def __init__(self, site: Site, rigid: Rigid) -> None:
+        self._site, self._rigid, dim = site, rigid, site.dim
+        for name, shape in (("point", (dim,)), ("force", (dim,)), ("moment", (3,) * (dim - 2))):
+            if (value := getattr(rigid, name)) is not None and shape_of(value) != shape:
+                raise ValueError(f"On this mesh, the {name} of a Rigid has the shape {shape}.")
+        surface = Surface(site, "Rigid", rigid.facets)
+        self._nodes, areas = surface.nodes, surface.areas[surface.nodes, 0]
+        x = site.x[self._nodes]
+        area, *moments = global_sum(site.comm, [areas.sum(), *(areas @ x)])
+        everyone = site.gathered(x)
+        self._centre = np.array(moments) / area if area else everyone.mean(axis=0)
+        # Rotations are scaled to move the nodes about as far as translations do.
+        self._size = np.abs(everyone - self._centre).max()
+        self._motions, motions = self._at(x), self._at(everyone)
+        self._inverse = np.linalg.inv(np.einsum("nia,nib->ab", motions, motions))
+        self.frame = Frame(site.gathered(site.first + self._nodes), motions)
+
+    def add_load(self, forces: Array) -> None:
+        """Add nodal forces whose sum and moment are the present ones."""
+        rigid, dim = self._rigid, self._site.dim
+        force = np.zeros(dim) if rigid.force is None else uniform_value(rigid.force)
+        moment = np.zeros(2 * dim - 3) if rigid.moment is None else uniform_value(rigid.moment)
+        point = self._centre if rigid.point is None else uniform_value(rigid.point)
+        total = force @ self._at(point[None])[0]
+        if not self._site.model.is_axisymmetric:
+            total[dim:] += moment / self._size
+        elif force[0] or moment.any():
+            raise ValueError("In axisymmetry, a Rigid takes a force along the axis, and no other.")
+        forces.reshape(-1, dim)[self._nodes] += self._motions @ (self._inverse @ total)
+
+    def _at(self, x: Array) -> Array:
+        """The translations and the rotations at points, shape (points, gdim, motions)."""
+        dim, arm = (
+            self._site.dim,
+            np.pad((x - self._centre) / self._size, [(0, 0), (0, 3 - x.shape[1])]),
+        )
+        turns = np.cross(np.eye(3)[2 * (dim == 2) :], arm[:, None])[:, :, :dim].swapaxes(1, 2)
+        motions = np.concatenate([np.tile(np.eye(dim), (len(x), 1, 1)), turns], axis=2)
+        return motions[:, :, 1:2] if self._site.model.is_axisymmetric else motions

@@ -1,0 +1,69 @@
+"""Facets that slide."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._elements.sources import CompilerOptions
+from .._materials.coefficients import Coefficient, as_coefficient
+from .._runtime.arrays import Array, row_norms
+from .._runtime.parallel import shared_errors
+from .facets import Site, Surface, as_facets
+from .sampler import NodalSampler
+from .ties import Rows
+
+_SHARP = np.tan(np.radians(20)) ** 2
+"""Facets whose normals differ by more than twice that angle meet in an edge."""
+
+
+class Roller:
+    """The condition u . n = 0. A node on a sharp edge between its facets keeps to both of them.
+
+    Args:
+        facets: Indices, as from `facet_tags.find`.
+        normal: A vector, which may vary in space and is read once. The default is the surface's.
+    """
+
+    def __init__(self, facets: Any, normal: Coefficient = None) -> None:
+        self.facets = as_facets("Roller", facets)
+        self.normal = None if normal is None else as_coefficient("normal", normal, ((2,), (3,)))
+
+
+def roller_rows(site: Site, rollers: Sequence[Roller], options: CompilerOptions) -> list[Rows]:
+    """The directions that each holds. Collective."""
+    surfaces = [Surface(site, "Roller", roller.facets) for roller in rollers]
+    spreads = [
+        s.summed(
+            [np.einsum("fni,fnj->fnij", k.normals, k.normals) for k in s.sides], site.dim, site.dim
+        )
+        for s in surfaces
+    ]
+    # Where two of them continue one smooth surface, they have to agree on its normal.
+    whole = sum(
+        (s for s, r in zip(spreads, rollers, strict=True) if r.normal is None),
+        site.zeros(site.dim, site.dim),
+    )
+    rows = []
+    for roller, surface, spread in zip(rollers, surfaces, spreads, strict=True):
+        nodes = surface.nodes
+        if roller.normal is None:
+            shared, own = _directions(whole[nodes]), _directions(spread[nodes])
+            at, which = np.nonzero(own.any(axis=2))
+            normals = np.einsum(
+                "nk,nkj->nj", np.einsum("nkj,nj->nk", shared[at], own[at, which]), shared[at]
+            )
+            nodes = nodes[at]
+        else:
+            normals = NodalSampler(site, surface, "normal", roller.normal, options)()
+        with shared_errors(site.comm):
+            if normals.shape[1] != site.dim or not (row_norms(normals) > 0).all():
+                raise ValueError(f"A Roller's normal must have {site.dim} entries, not all zero.")
+        rows.append(Rows(nodes, normals / row_norms(normals)[:, None]))
+    return rows
+
+
+def _directions(spread: Array) -> Array:
+    """The main axes of sums of n (x) n, as rows. Those that count for little are zero."""
+    weights, axes = np.linalg.eigh(spread)
+    return axes.swapaxes(1, 2) * (weights > _SHARP * weights[:, -1:])[:, :, None]

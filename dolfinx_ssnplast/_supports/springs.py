@@ -1,0 +1,53 @@
+"""Springs and elastic foundations."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from dolfinx import fem
+
+from .._materials.part import Parameter
+from .._runtime.parallel import anywhere, global_sum
+from .facets import Site
+
+
+class Springs:
+    """A bilinear form. All methods are collective.
+
+    Attributes:
+        parameters: What it depends on.
+    """
+
+    def __init__(self, site: Site, form: Any, options: Mapping[str, Any]) -> None:
+        arguments = form.arguments() if isinstance(form, ufl.Form) else ()
+        if len(arguments) != 2 or any(a.ufl_function_space() != site.V for a in arguments):
+            raise TypeError("stiffness must be a UFL form in a trial and a test function of V.")
+        copies = {name: dict(option) for name, option in options.items() if option}
+        self._site, self._form = site, fem.form(form, **copies)
+        self.parameters = [
+            Parameter("stiffness", f) for f in (*form.coefficients(), *form.constants())
+        ]
+
+    def matrix(self) -> sp.csr_array:
+        """This rank's share, between its local unknowns. Its pattern never changes."""
+        layout, assembled = self._site.layout, fem.assemble_matrix(self._form)
+        shape = layout.block, layout.block
+        nodes, blocks = layout.local_size // layout.block, assembled.data.reshape(-1, *shape)
+        rows = np.arange(len(assembled.indptr) - 1).repeat(np.diff(assembled.indptr))
+        kept = assembled.indices < nodes  # The other columns await the entries of other ranks.
+        starts = np.searchsorted(rows[kept], np.arange(nodes + 1))
+        matrix = sp.bsr_array(
+            (blocks[kept], assembled.indices[kept], starts), (layout.local_size,) * 2
+        ).tocsr()
+        if anywhere(layout.comm, not np.isfinite(matrix.data).all()):
+            raise ValueError("stiffness has values that are NaN or infinite.")
+        rng = np.random.default_rng(layout.comm.rank)
+        x, y = (layout.ghosted(rng.normal(size=layout.size)).copy() for _ in range(2))
+        forth, back, size = global_sum(
+            layout.comm, [x @ matrix @ y, y @ matrix @ x, matrix.data @ matrix.data]
+        )
+        if abs(forth - back) > 1e-9 * size**0.5:
+            raise ValueError("stiffness must be a symmetric form.")
+        return matrix
