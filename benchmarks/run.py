@@ -179,6 +179,35 @@ def adaptive(repeats: int) -> None:
     row(levels, f"{hp['unknowns']:,}", f"{hp['error']:.1e}", f"{hp['seconds']:.1f}")
 
 
+def contact(repeats: int) -> None:
+    """A ball in a block, beside a prescribed displacement and a penalty in plain DOLFINx."""
+    header(
+        *("cells, degree", "unknowns", "ssnplast (s)", "prescribed", "cost", "gamg-sor", "gamg"),
+        *("gain", "Newton", "Krylov", "GB (peer)", "force", "peer's"),
+    )
+    for size in ((40, 1), (20, 2)):
+        rounds = [
+            [launch("time_contact.py", route, *size) for route in ("ssnplast", "prescribed")]
+            for _ in range(repeats)
+        ]
+        ours, prescribed = map(best, zip(*rounds, strict=True))
+        peers = [best([launch("time_contact.py", route, *size)]) for route in PLAIN[:2]]
+        peer = best(peers)
+        row(
+            f"{size[0]}^3, {size[1]}",
+            f"{ours['unknowns']:,}",
+            *(f"{result['seconds']:.1f}" for result in (ours, prescribed)),
+            f"{ours['seconds'] / prescribed['seconds']:.2f}",
+            *(f"{result['seconds']:.1f}" for result in peers),
+            f"**{peer['seconds'] / ours['seconds']:.1f}**",
+            ours["newton"],
+            ours["krylov"],
+            f"{ours['gigabytes']:.2f} ({peer['gigabytes']:.2f})",
+            f"{ours['force']:.3f}",
+            f"{peer['force'] / ours['force'] - 1:+.1e}",
+        )
+
+
 SUITES: dict[str, Callable[[int], None]] = {
     **real_parts.SUITES,
     "main": lambda repeats: race(MAIN, PLAIN + NGSOLVE, repeats),
@@ -186,6 +215,7 @@ SUITES: dict[str, Callable[[int], None]] = {
     "between": lambda repeats: race(BETWEEN, PLAIN + NGSOLVE, repeats),
     "hard": lambda repeats: race(HARD, PLAIN, repeats),
     "cycle": lambda repeats: race(CYCLES, PLAIN, repeats),
+    "contact": contact,
     "cold": cold,
     "growth": growth,
     "ranks": ranks,

@@ -170,3 +170,62 @@ def test_several_obstacles_alone_hold_a_block(counts):
     push.value[1] = 200.0
     with pytest.raises(ssn.ConvergenceError):
         problem.solve()
+
+
+MATERIALS = {
+    "chaboche": {"back_stresses": [(2e4, 100.0)]},
+    "hill": {"yield_surface": ssn.Hill(0.5, 0.4, 0.6, 1.5, 1.4, 1.6), "isotropic_modulus": 2e3},
+    "drucker_prager": {"yield_surface": ssn.DruckerPrager(0.05), "isotropic_modulus": 2e3},
+    "norton": {"viscosity": ssn.Norton(500.0, 3.0)},
+}
+
+
+@pytest.mark.parametrize("name", MATERIALS)
+@pytest.mark.parametrize(("counts", "element"), [([3, 3], "paper"), ([5, 5, 5], "bbar")])
+def test_a_flat_die_acts_as_a_prescribed_displacement(name, counts, element):
+    """The die shares nodes with a roller in 2D, and with a Dirichlet condition in 3D."""
+    block, forces = Block([1.0] * len(counts), counts), []
+    material = ssn.Material.from_uniaxial(E=E, nu=NU, yield_stress=Y, **MATERIALS[name])
+    die = ssn.Obstacle(block.faces["y1"], lambda x: 0.995 - x[1])
+    others = [block.hold("y0"), block.hold("x0", 0)]
+    if block.dim == 2:
+        others = [block.hold("y0"), ssn.Roller(block.faces["x0"])]
+    for top in (die, block.hold("y1", 1, block.constant(-0.005))):
+        problem = block.problem(material, None, [top, *others], element=element)
+        problem.solve(dt=1.0)
+        forces.append(problem.reaction(top))
+    assert problem.dissipation() > 0
+    assert_allclose(*forces, rtol=1e-7, atol=1e-6)
+
+
+@pytest.mark.parametrize("options", [{"pc_type": "lu"}, {"pc_type": "gamg"}])
+def test_a_solver_of_the_user_serves_contact(options):
+    forces = []
+    for given in (None, options):
+        _, problem, tool, motion = indented(STEEL, [8, 8], 2, friction=0.1, petsc_options=given)
+        motion.value[1] = 0.03
+        problem.solve()
+        forces.append(problem.reaction(tool))
+    assert_allclose(*forces, rtol=1e-7)
+
+
+def test_a_sheet_is_formed_and_springs_back():
+    """A cantilever is bent by a cylinder, which is then taken out of the problem."""
+    block = Block([40.0, 2.0], [20, 2], 3)
+    motion, clamp = block.constant([0.0, 0.0]), block.hold("x0")
+    tool = ssn.Obstacle(
+        block.faces["y1"], lambda x: ufl.sqrt((x[0] - 36) ** 2 + (x[1] - 7) ** 2) - 5, motion
+    )
+    problem = block.problem(STEEL, None, [clamp, tool], model="plane_stress")
+    for _ in ssn.load_path(problem, lambda t: motion.value.__setitem__(1, -t), [0.5, 1.0, 1.5]):
+        force = problem.reaction(tool)[1]
+    loaded = problem.evaluate("displacement", [[36, 1]])[0, 1]
+    x, pressure = block.nodal(problem.contact_pressure(tool))
+    arm = x[pressure.argmax(), 0]
+    problem.bcs = [clamp]
+    problem.solve()
+    released = problem.evaluate("displacement", [[36, 1]])[0, 1]
+    assert released < -0.2
+    assert_allclose(
+        loaded - released, force * arm**2 * (3 * 36 - arm) / (6 * E * 8 / 12), rtol=0.01
+    )

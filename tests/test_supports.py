@@ -186,3 +186,24 @@ def test_the_limit_load_of_a_beam():
     problem = block.problem(PERFECT, None, bcs, model="plane_stress")
     limit = ssn.limit_load(problem, lambda t: setattr(moment, "value", t))
     assert_allclose(limit.factor, Y, rtol=5e-3)  # Y h^2 / 4
+
+
+def test_a_periodic_cell_can_be_pinned():
+    block = Block([1.0, 1.0], [3, 3])
+    corner = fem.locate_dofs_geometrical(block.V, lambda x: np.isclose(x, 0).all(axis=0))
+    strain = np.array([[1e-3, 2e-4], [2e-4, 0.0]])
+    bcs = [ssn.Periodic(strain), fem.dirichletbc(np.zeros(2), corner, block.V)]
+    problem = block.problem(STEEL, None, bcs)
+    problem.solve()
+    x, u = block.nodal(problem.u)
+    assert_allclose(u, x @ strain, atol=1e-12)
+
+
+def test_a_roller_guides_a_rigid_face():
+    block = Block([2.0, 1.0], [4, 2])
+    end = ssn.Rigid(block.faces["x1"], point=[2.0, 0.5], force=[100.0, 0.0])
+    bcs = [block.hold("x0", 0), ssn.Roller(block.faces["y0"]), end]
+    problem = block.problem(ssn.Material.elastic(E=E, nu=0.0), None, bcs)
+    problem.solve()
+    x, u = block.nodal(problem.u)
+    assert_allclose(u, x * [100 / E, 0], atol=1e-12)

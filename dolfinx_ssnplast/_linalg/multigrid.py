@@ -1,6 +1,6 @@
 """Multigrid: down to a low degree without matrices, and from there on with them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -35,6 +35,7 @@ class Hierarchy:
         transfers: `transfers[k]` interpolates from level k + 1 to level k.
         sweeps: Smoothing steps on each level.
         modes: The rigid-body modes of the lowest, shape (modes, owned unknowns).
+        hold: Completes the lowest matrix, each time that it has been assembled.
     """
 
     operators: Sequence[Operator]
@@ -42,6 +43,7 @@ class Hierarchy:
     transfers: Sequence[PETSc.Mat]
     sweeps: Sequence[int]
     modes: Array
+    hold: Callable[[], None] = lambda: None
 
 
 def attach_modes(comm: MPI.Intracomm, matrix: PETSc.Mat, modes: Array) -> None:
@@ -65,6 +67,8 @@ class Multigrid:
         self._lowest, self._is_all_assembled = hierarchy.lowest, not hierarchy.operators
         layouts = [A.layout for A in hierarchy.operators] + [self._lowest.layout]
         self._size = layouts[0].global_size
+        self._hold = hierarchy.hold
+        self._hold()
         self._cycle = Cycle(self._lowest, hierarchy.modes)
         self.action: Action = self._cycle.action
         if hierarchy.operators:
@@ -89,6 +93,7 @@ class Multigrid:
         """Rebuild the assembled levels."""
         if not self._is_all_assembled:
             self._lowest.assemble()
+            self._hold()
         self._cycle.update()
 
 

@@ -30,7 +30,7 @@ def swinging_stress(body: Body, outcome: Outcome) -> tuple[float, float]:
 
 def _jumps(body: Body, pressure: Array) -> float:
     """This rank's squared distance from the continuous pressure through the vertices' means."""
-    layout, corners = body.space.layout, body.medium.model.gdim + 1
+    layout, corners = body.space.layout.nodal, body.medium.model.gdim + 1
     sums, cells = np.zeros(layout.expanded_size), []
     for batch, kernel, run in zip(
         body.space.batches, body.blocks.kernels, body.blocks.runs, strict=True

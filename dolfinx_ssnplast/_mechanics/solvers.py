@@ -82,7 +82,7 @@ def _multigrid(tangent: Tangent, is_elastic: bool) -> tuple[Preconditioner, floa
     # Without a parallel package, each rank would factorize the whole matrix.
     if entries > _MOST_FACTOR_ENTRIES / (1 if direct_package() else 100):
         return cycle, math.inf
-    if tangent.is_low_order:
+    if not tangent.smooths_without_matrix:
         operations = 12 * n * s**1.5 if dim == 3 else 100 * n * s
         return cycle, factorization_price(operations / tangent.assembled.entries())
     # Eliminating the interior of a cell takes the cube of its size.

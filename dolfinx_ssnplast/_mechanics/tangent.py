@@ -3,7 +3,7 @@
 import functools
 import weakref
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +18,7 @@ from .._linalg.multigrid import Hierarchy, Multigrid
 from .._linalg.operator import Operator
 from .._linalg.petsc import Action
 from .._linalg.restraint import Restraint
+from .._linalg.truncated import Truncated
 from .._runtime.arrays import Array, shifted
 from .._runtime.parallel import anywhere
 
@@ -50,6 +51,7 @@ class Tangent:
     ) -> None:
         self.space, self._kernels, self._cache, self.extras = space, kernels, cache, extras
         self.operator = Operator(space.layout, kernels, extras.springs)
+        self._restraint: Restraint | None = None
         self._matrices: list[weakref.ref[LowOrder]] = []
         compile_kernels(space.layout.comm, kernels, cache)
         if self.is_low_order:
@@ -60,7 +62,7 @@ class Tangent:
         """Take note of new moduli, unless they are too new for smoothers without matrices."""
         diagonal = Operator(self.space.layout, self._kernels, self.extras.springs).diagonal
         ratio = diagonal / self.operator.diagonal
-        if not self.is_low_order and anywhere(
+        if self.smooths_without_matrix and anywhere(
             self.space.layout.comm, ((ratio < 0.5) | (ratio > 1.05)).any()
         ):
             return False
@@ -92,6 +94,18 @@ class Tangent:
         return self.space.degree == 1 or not self.space.has_tensor_cells or self.has_extras
 
     @property
+    def smooths_without_matrix(self) -> bool:
+        """Multigrid can do so under contact too, if it is frictionless and has one such level."""
+        space, extras = self.space, self.extras
+        is_plain = space.layout.nodal is space.layout and extras.springs is None
+        return not self.is_low_order or (
+            is_plain
+            and not extras.has_friction
+            and space.has_tensor_cells
+            and 1 < space.degree <= 4
+        )
+
+    @property
     def has_extras(self) -> bool:
         layout, extras = self.space.layout, self.extras
         return layout.nodal is not layout or extras.has_contact or extras.springs is not None
@@ -102,10 +116,12 @@ class Tangent:
 
     def restrain(self, restraint: Restraint) -> Action:
         """Put a restraint into the matrix. Returns the product without its penalty."""
-        block, nodes = self.space.layout.block, restraint.nodes
-        stiffness = (self.diagonal * self.space.layout.free()).reshape(-1, block)[nodes].max(axis=1)
-        penalty = _PENALTY * stiffness[:, None, None] * shifted(-restraint.loose, 1.0)
-        self.assembled.stiffen(nodes, restraint.springs + penalty)
+        self._restraint, block, nodes = restraint, self.space.layout.block, restraint.nodes
+        if "assembled" in vars(self):
+            self.assembled.stiffen(nodes, restraint.springs + self._penalty(restraint))
+        if self.smooths_without_matrix:
+            return self.operator
+        penalty = self._penalty(restraint)
 
         def product(x: Array) -> Array:
             result = self.assembled(x).copy()
@@ -115,14 +131,22 @@ class Tangent:
 
         return product
 
+    def _penalty(self, restraint: Restraint) -> Array:
+        layout = self.space.layout
+        diagonal = (self.diagonal * layout.free()).reshape(-1, layout.block)[restraint.nodes]
+        return _PENALTY * diagonal.max(axis=1)[:, None, None] * shifted(-restraint.loose, 1.0)
+
     @functools.cached_property
     def assembled(self) -> LowOrder:
         """It follows the tangent from its first use on."""
-        return self._assembled(self.operator)
+        matrix = self._assembled(self.operator)
+        if restraint := self._restraint:
+            matrix.stiffen(restraint.nodes, restraint.springs + self._penalty(restraint))
+        return matrix
 
     def multigrid(self, is_elastic: bool) -> Multigrid:
         """A cycle through spaces of falling degree, for the tangent or for A alone."""
-        if self.has_extras or (self.is_low_order and not is_elastic):
+        if not self.smooths_without_matrix and (self.has_extras or not is_elastic):
             return Multigrid(Hierarchy([], self.assembled, [], [], self.space.rigid_modes()))
         spaces, transfers, sweeps = [self.space], [], []
         while (degree := spaces[-1].degree) > 1:
@@ -134,6 +158,11 @@ class Tangent:
         *operators, lowest = [finest, *(self.on(space, is_elastic) for space in spaces[1:])]
         lowest_matrix = self._assembled(lowest)
         hierarchy = Hierarchy(operators, lowest_matrix, transfers, sweeps, spaces[-1].rigid_modes())
+        truncated = None
+        if self.extras.has_contact:
+            truncated = Truncated(finest, lambda: self._restraint)
+            hold = functools.partial(truncated.hold, lowest_matrix, transfers[0])
+            hierarchy = replace(hierarchy, operators=[truncated], hold=hold)
         # The smoothers have to be built on A, which bounds every tangent that they will meet.
         G = [kernel.integrals.G for kernel in self._kernels]
         self.set([None] * len(G))
@@ -141,6 +170,8 @@ class Tangent:
             return Multigrid(hierarchy)
         finally:
             self.set(G)
+            if truncated:
+                truncated.is_on = True
 
     def _assembled(self, operator: Operator) -> LowOrder:
         kernels = [cells for cells in operator.batches if isinstance(cells, Stiffness)]

@@ -1,0 +1,48 @@
+"""Multigrid without a fine matrix, for a restraint that has no springs."""
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._runtime.arrays import Array, shifted
+from .low_order import LowOrder
+from .operator import Operator
+from .petsc import as_vec
+from .restraint import Restraint
+
+
+class Truncated(Operator):
+    """An operator on the directions that the present restraint leaves loose.
+
+    Its diagonal is one number at each node. That commutes with any restraint, so smoothing bounds
+    that are estimated without one hold for all.
+
+    Attributes:
+        is_on: Whether the product heeds the restraint.
+    """
+
+    def __init__(self, whole: Operator, restraint: Callable[[], Restraint | None]) -> None:
+        super().__init__(whole.layout, whole.batches)
+        self._restraint, self.is_on, layout = restraint, False, whole.layout
+        self._stiffness = (whole.diagonal * layout.free()).reshape(-1, layout.block).max(axis=1)
+        self.diagonal = np.where(layout.free(), self._stiffness.repeat(layout.block), 1.0)
+
+    def __call__(self, x: Array) -> Array:
+        restraint, product = self._restraint(), super().__call__
+        if restraint is None or not self.is_on:
+            return product(x)
+        return restraint.between(restraint.loose, product)(x)
+
+    def hold(self, coarse: LowOrder, transfer: PETSc.Mat) -> None:
+        """Add to a matrix of degree 1 what it costs to cut its functions off at the held nodes."""
+        if (restraint := self._restraint()) is None:
+            return
+        comm, block, nodes = self.layout.comm, self.layout.block, restraint.nodes
+        held = self._stiffness[nodes, None, None] * shifted(-restraint.loose, 1.0)
+        columns, fine = np.zeros((block, coarse.layout.size)), np.zeros(self.layout.size)
+        for k, column in enumerate(columns):
+            fine.reshape(-1, block)[nodes] = held[:, :, k]
+            transfer.multTranspose(as_vec(comm, fine), as_vec(comm, column))
+        blocks = columns.T.reshape(-1, block, block)
+        coarse.stiffen(np.arange(len(blocks)), blocks)
