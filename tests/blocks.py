@@ -17,11 +17,11 @@ PERFECT = ssn.Material.from_uniaxial(E=E, nu=NU, yield_stress=Y)
 class Block:
     """The box from 0 to `size`. Its faces keep their names when `warp` moves its nodes."""
 
-    def __init__(self, size, counts, degree=2, cell=None, warp=None):
+    def __init__(self, size, counts, degree=2, cell=None, warp=None, comm=MPI.COMM_WORLD):
         dim = self.dim = len(size)
         create = mesh.create_rectangle if dim == 2 else mesh.create_box
         cell = mesh.CellType[cell or ("quadrilateral" if dim == 2 else "hexahedron")]
-        self.mesh = create(MPI.COMM_WORLD, [np.zeros(dim), size], counts, cell)
+        self.mesh = create(comm, [np.zeros(dim), size], counts, cell)
         self.faces = {
             "xyz"[k] + str(end): mesh.locate_entities_boundary(
                 self.mesh, dim - 1, lambda x, k=k, end=end: np.isclose(x[k], end * size[k])

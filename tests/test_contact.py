@@ -106,7 +106,6 @@ def test_an_indentation_leaves_an_imprint(n, degree, friction):
         motion.value[1] = depth
         counts.append(problem.solve().iterations)
         check_signorini(block, problem, tool, motion)
-    print(counts)
     assert max(counts) <= 20
     assert not problem.reaction(tool).any()
     assert 0.005 < problem.evaluate("displacement", [[0, 0]])[0, 1] < 0.02

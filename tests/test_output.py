@@ -7,6 +7,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import pytest
+from blocks import STEEL, Block
 from bodies import (
     PAPER,
     WORLD,
@@ -189,3 +190,13 @@ def test_default_frame_is_small_and_fields_can_be_chosen(folder):
     for fields in (["pressure"], "stress", []):
         with pytest.raises((ValueError, TypeError), match="field"):
             problem.write(folder / "chosen.pvd", fields=fields)
+
+
+def test_contact_pressure_is_written_by_default(folder):
+    block = Block([1.0, 1.0], [3, 3])
+    floor = ssn.Obstacle(block.faces["y0"], lambda x: x[1])
+    problem = block.problem(STEEL, -50 * block.v[1] * block.ds("y1"), [floor, block.hold("x0", 0)])
+    problem.solve()
+    problem.write(folder / "pressed.pvd")
+    (frame,) = read_series(folder / "pressed.pvd").values()
+    assert np.allclose(frame["contact_pressure"], 50 * (frame["points"][:, 1] < 1e-6))

@@ -1,5 +1,7 @@
 """Supports and obstacles beside one another, in other models and in other units."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
@@ -57,15 +59,23 @@ def test_a_moving_belt_drags_a_block_in_any_units(length, stress):
         assert_allclose(np.divide(*problem.reaction(belt)), ratio, rtol=1e-7)
 
 
-@pytest.mark.parametrize("counts", SIZES)
-def test_an_obstacle_touches_periodic_nodes(counts):
-    block = Block([1.0] * len(counts), counts)
+def test_an_obstacle_cannot_push_nodes_that_others_hold():
+    block = Block([1.0, 1.0], [4, 4])
     die = ssn.Obstacle(block.faces["y1"], lambda x: 1 - 1e-4 - x[1])
-    bcs = [ssn.Periodic(np.zeros((block.dim,) * 2)), die]
-    problem = block.problem(ELASTIC, None, bcs)
-    problem.solve()
-    assert_allclose(block.nodal(problem.u)[1][:, 1], -1e-4, atol=1e-12)
-    assert_allclose(problem.reaction(die), 0, atol=1e-7)
+    for others in (
+        [ssn.Periodic(np.zeros((2, 2)))],
+        [block.hold("y0"), ssn.Rigid(block.faces["y1"])],
+        [block.hold("x0")],
+    ):
+        with pytest.raises(ValueError, match="Obstacle overlaps"):
+            block.problem(ELASTIC, None, [die, *others]).solve()
+
+
+@pytest.mark.parametrize("counts", [[3, 3], [2, 2, 2]])
+def test_a_rigid_face_is_no_support(counts):
+    block = Block([1.0] * len(counts), counts)
+    with pytest.raises(ValueError, match=f"{3 * block.dim - 3} of its rigid-body motions"):
+        block.problem(ELASTIC, None, [ssn.Rigid(block.faces["y1"])]).solve()
 
 
 @pytest.mark.parametrize("cell", ["quadrilateral", "triangle"])
@@ -103,9 +113,12 @@ def test_two_obstacles_meet_at_a_node():
     block = Block([1.0, 1.0], [4, 4])
     facets = np.union1d(block.faces["x0"], block.faces["y0"])
     sides = [ssn.Obstacle(facets, lambda x, k=k: x[k] + 0.2 * x[1 - k]) for k in range(2)]
-    problem = block.problem(ELASTIC, -(block.v[0] + block.v[1]) * ufl.dx, [*sides, ssn.FreeBody()])
+    grip = block.hold("y1", value=block.constant([-1e-3, -1e-3]))
+    problem = block.problem(ELASTIC, None, [*sides, grip])
     problem.solve()
-    assert_allclose(problem.reaction(sides[0]), np.array([1, 0.2]) / 1.2, atol=1e-6)
+    assert_allclose(problem.evaluate("displacement", [[0, 0]]), 0, atol=1e-14)
+    assert_allclose(sum(map(problem.reaction, problem.bcs)), 0, atol=1e-7)
+    assert_allclose(np.divide(*problem.reaction(sides[0])), 5)
 
 
 def test_springs_follow_their_constant_and_hold_a_rigid_face():
@@ -160,7 +173,7 @@ def test_a_limit_load_leaves_a_worked_problem_as_it_was():
     block = Block([1.0, 1.0], [3, 3])
     load = block.constant(340.0)
     L = load * ufl.SpatialCoordinate(block.mesh)[1] ** 0.2 * block.v[0] * block.ds("x1")
-    problem = block.problem(PERFECT, L, [block.hold("x0")], model="plane_stress")
+    problem = block.problem(PERFECT, L, [block.hold("x0")], model="plane_stress", element="bbar")
     problem.solve()
     before = problem.u.x.array.copy(), problem.dissipation()
     assert ssn.limit_load(problem, lambda t: setattr(load, "value", t)).factor > 340
@@ -189,3 +202,23 @@ def test_a_support_added_later_holds_the_body_where_it_says():
     with pytest.raises(TypeError, match="bcs"):
         problem.bcs = ["clamp"]
     assert problem.bcs == (*bcs, stop)
+
+
+@pytest.mark.parametrize(
+    ("cell", "counts"), [("quadrilateral", [40, 40]), ("tetrahedron", [3] * 3)]
+)
+def test_all_ranks_together_give_the_result_of_one(cell, counts):
+    results = []
+    for comm in (MPI.COMM_SELF, MPI.COMM_WORLD):
+        block = Block([1.0] * len(counts), counts, cell=cell, comm=comm)
+        motion = block.constant(np.zeros(block.dim))
+        tool = ssn.Obstacle(block.faces["y1"], lambda x: 1 + 0.02 * x[0] ** 2 - x[1], motion, 0.2)
+        side = ssn.Rigid(block.faces["y0"], force=5 * np.eye(block.dim)[0])
+        springs = 1e6 * ufl.dot(ufl.TrialFunction(block.V), block.v) * block.ds("y0")
+        bcs = [tool, side, ssn.Roller(block.faces["x0"])]
+        problem = block.problem(STEEL, None, bcs, element="bbar", stiffness=springs)
+        for motion.value[:2] in ([0, -2e-3], [1e-2, -3e-3]):
+            problem.solve()
+        results.append(np.r_[*map(problem.reaction, bcs), problem.dissipation()])
+    assert results[0][-1] > 0
+    assert_allclose(*results, rtol=1e-7, atol=1e-7)

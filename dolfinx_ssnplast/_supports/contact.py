@@ -21,6 +21,8 @@ from .mobility import null_space
 
 _STIFFEST = 1e3
 """The most that the stiffness of a slipping point may be, as a multiple of k."""
+_LEAST_LAG = 1e-3
+"""Keeps the Jacobian regular when friction alone holds a body and all its points slip."""
 _SCALE = 0.3
 """k over the diagonal entry of A at the node."""
 
@@ -100,8 +102,11 @@ class Touch:
         # While the drag lags behind its bound, the point resists along its slip too.
         lag = self._share * (1 - row_dots(self._drag, t) / self._bound.clip(1e-300)).clip(0, 2)
         sticks = closed & (step.friction > 0) & ((self._length <= self._bound) | (lag >= 1))
-        closed, sticks = self._holding_the_body(self._without_twins(closed), sticks)
-        sticks &= closed
+        touching = self._without_twins(closed)
+        closed = self._holding_the_body(touching)
+        sticks = np.where(touching, sticks, closed & (step.friction > 0))
+        if step.floating.shape[2]:
+            lag = np.maximum(lag, _LEAST_LAG * self._share)
         is_crowded = (
             np.bincount(step.node[closed], minlength=step.node.max(initial=0) + 1)[step.node] > 1
         )
@@ -131,13 +136,15 @@ class Touch:
             closed[far[(step.node[near] == step.node[far]) & is_parallel]] = False
         return closed
 
-    def _holding_the_body(self, closed: Mask, sticks: Mask) -> tuple[Mask, Mask]:
+    def _holding_the_body(self, closed: Mask) -> Mask:
         """Close the nearest points, until the body has no free motion left."""
-        step, sticks = self._step, sticks & closed
+        step = self._step
         normal = np.einsum("pi,pim->pm", step.normal, step.floating)
         is_rough = step.friction > 0
         for _ in range(step.floating.shape[2]):
-            rows = np.r_[normal[closed], step.floating[sticks].reshape(-1, normal.shape[1])]
+            rows = np.r_[
+                normal[closed], step.floating[closed & is_rough].reshape(-1, normal.shape[1])
+            ]
             free = null_space(global_sum(step.comm, rows.T @ rows), 1e-10, 1.0)
             if not free.shape[1]:
                 break
@@ -149,8 +156,8 @@ class Touch:
             nearness = np.where(reach > 1e-4, self._trial / step.stiffness, -np.inf)
             best = step.comm.allreduce(nearness.max(initial=-np.inf), MPI.MAX)
             chosen = (nearness >= best - 1e-9 * abs(best)) & np.isfinite(nearness)
-            closed, sticks = closed | chosen, sticks | (chosen & is_rough)
-        return closed, sticks
+            closed = closed | chosen
+        return closed
 
 
 class Hold:

@@ -47,10 +47,13 @@ def free_motions(
     return free
 
 
-def null_space(gram: Array, tolerance: float, scale: float = 0.0) -> Array:
-    """As columns. The tolerance is relative to the scale, or else to the largest eigenvalue."""
+def null_space(gram: Array, tolerance: float, scale: float | None = None) -> Array:
+    """As columns. The tolerance is relative to the scale, or else to the largest eigenvalue.
+
+    That counts as 1 at least, the square of a unit motion, since it may be all round-off.
+    """
     weights, axes = np.linalg.eigh(gram)
-    return axes[:, weights <= tolerance * (scale or weights.max(initial=0.0))]
+    return axes[:, weights <= tolerance * (weights.max(initial=1.0) if scale is None else scale)]
 
 
 def lack_of_supports(count: int, pieces: Pieces) -> str:
