@@ -1,4 +1,4 @@
-.PHONY: demo paper test lint test-serial test-mpi test-demos verify benchmark
+.PHONY: demo paper test lint test-serial test-mpi test-demos docs verify benchmark
 .NOTPARALLEL:
 
 COMMA := ,
@@ -19,7 +19,7 @@ demo: .venv/has-demos
 paper: .venv/has-demos
 	$(VENV) mpirun -n 2 python demos/demo_paper.py --case all $(ARGS)
 
-test: lint test-serial test-mpi test-demos
+test: lint docs test-serial test-mpi test-demos
 
 lint: .venv/has-test
 	$(VENV) python -m ruff check .
@@ -37,6 +37,9 @@ test-demos: .venv/has-test
 	$(VENV) $(CROWDED) bash scripts/run_demos.sh
 	$(MAKE) paper ARGS="--small --output out/small"
 
+docs: .venv/has-docs
+	$(VENV) python -m sphinx -q -E -W --keep-going docs out/docs
+
 verify: .venv/has-test .venv/has-jaxmat
 	$(VENV) python -m pytest -q -m long
 
@@ -44,5 +47,5 @@ benchmark: .venv/has-ngsolve
 	$(VENV) python benchmarks/run.py $(ARGS)
 
 .venv/has-%: pyproject.toml
-	bash scripts/make_venv.sh demos,$*$(if $(filter demos,$*),,$(COMMA)gmsh)
+	bash scripts/make_venv.sh demos,$*$(if $(filter demos docs,$*),,$(COMMA)gmsh)
 	touch $@

@@ -1,9 +1,12 @@
 """The manual's examples run as they are printed, and its links lead somewhere."""
 
+import inspect
 import re
 from pathlib import Path
 
 import pytest
+
+import dolfinx_ssnplast as ssn
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -23,3 +26,14 @@ def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
             assert (page.parent / target).exists(), (page.name, target)
+
+
+@pytest.mark.parametrize("module", [ssn, ssn.newton])
+def test_every_public_name_has_a_docstring(module):
+    for name in module.__all__:
+        thing = getattr(module, name)
+        # A dataclass without a docstring makes one up from its signature.
+        assert thing.__doc__ and not thing.__doc__.startswith(f"{name}("), name
+        for key, member in vars(thing).items() if inspect.isclass(thing) else ():
+            if key[0] != "_" and (inspect.isroutine(member) or isinstance(member, property)):
+                assert inspect.getdoc(getattr(thing, key)), (name, key)
