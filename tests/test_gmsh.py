@@ -8,6 +8,7 @@ import ufl
 from bodies import PAPER, WORLD, held, integral, plane, pressurized, space, surface
 from dolfinx import fem
 from dolfinx.io.gmsh import model_to_mesh, read_from_msh
+from dolfinx.mesh import locate_entities_boundary
 
 import dolfinx_ssnplast as ssn
 
@@ -166,3 +167,25 @@ def test_inverted_curved_cells_are_counted_and_placed():
     assert count > 0
     with pytest.raises(ValueError, match=rf"{count} inverted.*near \(.*Mesh.HighOrderOptimize"):
         ssn.PlasticityProblem(space(domain, 2), PAPER)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(("dim", "order"), [(2, 1), (2, 2), (3, 1), (3, 2)])
+def test_lug_turns_freely_on_its_pin(meshed, dim, order):
+    def lug(occ):
+        if dim == 2:
+            occ.cut([(2, occ.addRectangle(-2, -2, 0, 8, 4))], [(2, occ.addDisk(0, 0, 0, 1, 1))])
+        else:
+            bore = occ.addCylinder(0, 0, -1, 0, 0, 3, 1)
+            occ.cut([(3, occ.addBox(-2, -2, 0, 8, 4, 0.3))], [(3, bore)])
+
+    domain = meshed(lug, dim, 0.8, order, curvature=14)
+    V = space(domain, 2)
+    bore = locate_entities_boundary(domain, dim - 1, lambda x: np.isclose(np.hypot(x[0], x[1]), 1))
+    bcs = [ssn.Roller(bore)] + [held(V, plane(2, 0), axis=2) for _ in range(dim - 2)]
+    problem = ssn.PlasticityProblem(V, PAPER, None, bcs, model=f"{dim}d")
+    with pytest.raises(ValueError, match="1 of its rigid-body motions"):
+        problem.solve()
+    problem.bcs = [*bcs, held(V, plane(0, 6), fem.Constant(domain, 0.06), axis=1)]
+    problem.solve()
+    assert problem.evaluate("displacement", [[-2, 2, 0][:dim]])[0, :2] == pytest.approx([-0.02] * 2)

@@ -1,5 +1,7 @@
 """Rollers, periodic cells, rigid faces, free bodies, springs and limit loads."""
 
+import warnings
+
 import numpy as np
 import pytest
 import ufl
@@ -207,3 +209,29 @@ def test_a_roller_guides_a_rigid_face():
     problem.solve()
     x, u = block.nodal(problem.u)
     assert_allclose(u, x * [100 / E, 0], atol=1e-12)
+
+
+def test_a_body_that_only_the_errors_of_normals_hold_gets_a_warning():
+    """A sector of a bush can turn in its wavy seat."""
+
+    def bent(x):
+        r, angle = 1 + x[:, 0] + 0.05 * np.sin(5 * x[:, 2]), x[:, 1] + 0.3 * x[:, 1] ** 2
+        return np.c_[r * np.cos(angle), r * np.sin(angle), x[:, 2]]
+
+    block = Block([0.5, 1.5, 1.0], [1, 8, 6], warp=bent)
+    bcs = [ssn.Roller(block.faces["x1"]), block.hold("z0", 2)]
+    with pytest.warns(UserWarning, match="almost freely"):
+        block.problem(ELASTIC, None, bcs)
+    with warnings.catch_warnings(action="error"):
+        block.problem(ELASTIC, None, [*bcs, ssn.Roller(block.faces["y0"])])
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_roller_at_its_root_holds_a_slender_beam():
+    block = Block([200.0, 1.0, 1.0], [40, 1, 1])
+    bcs = [ssn.Roller(block.faces["x0"]), ssn.Roller(block.faces["z0"]), block.hold("x0", 1)]
+    material = ssn.Material.elastic(E=E, nu=0.0)
+    problem = block.problem(material, 1e-3 * block.v[1] * block.ds("x1"), bcs)
+    problem.solve()
+    tip = problem.evaluate("displacement", [[200, 0.5, 0.5]])[0, 1]
+    assert_allclose(tip, 1e-3 * 200**3 * 4 / E, rtol=1e-3)

@@ -61,7 +61,7 @@ class HpMesh:
 
     @property
     def sizes(self) -> Array:
-        """h: for each cell, the side of a square or cube of about its volume."""
+        """For each cell, the side h of a square or cube of about its volume."""
         determinants = adjugate(self._forest.cells.jacobians(self._centre()))[1][0]
         return np.abs(determinants) ** (1 / self._forest.dim)
 

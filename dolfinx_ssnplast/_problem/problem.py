@@ -142,7 +142,7 @@ class PlasticityProblem:
 
     @property
     def accumulated_plastic_strain(self) -> fem.Function:
-        """The equivalent plastic strain: for von Mises, the sum of sqrt(2/3) |increment of p|."""
+        """The equivalent plastic strain. For von Mises it sums sqrt(2/3) |increment of p|."""
         return self._store.function("accumulated_plastic_strain")
 
     @property

@@ -10,6 +10,7 @@ from .._runtime.arrays import Array, Indices
 from .._runtime.parallel import global_max, global_sum
 from .._semismooth.options import UnsolvableError
 from .facets import Site
+from .mobility import null_space
 
 _BALANCE = 1e-6
 """The share of the loads that quadrature may leave unbalanced."""
@@ -54,6 +55,11 @@ class Floating:
                 f"force or moment, which is {np.abs(work).max() / most.max():.1e} of them."
             )
         return forces - work @ self._means
+
+    def others(self, motions: Array) -> Array:
+        """The combinations of some motions that have no share in these. Collective."""
+        shares = global_sum(self._comm, self._means @ motions.T)
+        return null_space(shares.T @ shares, 1e-12).T @ motions
 
     def centred(self, u: Array) -> Array:
         """Collective."""

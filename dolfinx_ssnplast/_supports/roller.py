@@ -4,17 +4,23 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from .._elements.sources import CompilerOptions
 from .._materials.coefficients import Coefficient, as_coefficient
 from .._runtime.arrays import Array, row_norms
-from .._runtime.parallel import shared_errors
+from .._runtime.parallel import global_sum, shared_errors
 from .facets import Site, Surface, as_facets
+from .quadric import exact_normals
 from .sampler import NodalSampler
 from .ties import Rows
 
 _SHARP = np.tan(np.radians(20)) ** 2
 """Facets whose normals differ by more than twice that angle meet in an edge."""
+
+
+_GLANCING = 0.06
+"""The mean angle between a motion and a surface that a mesh's errors can account for."""
 
 
 class Roller:
@@ -33,12 +39,11 @@ class Roller:
 def roller_rows(site: Site, rollers: Sequence[Roller], options: CompilerOptions) -> list[Rows]:
     """The directions that each holds. Collective."""
     surfaces = [Surface(site, "Roller", roller.facets) for roller in rollers]
-    spreads = [
-        s.summed(
-            [np.einsum("fni,fnj->fnij", k.normals, k.normals) for k in s.sides], site.dim, site.dim
-        )
-        for s in surfaces
-    ]
+    spreads = []
+    for s in surfaces:
+        by_side = exact_normals(site, s) or [side.normals for side in s.sides]
+        squares = [np.einsum("fni,fnj->fnij", n, n) for n in by_side]
+        spreads.append(s.summed(squares, site.dim, site.dim))
     # Where two of them continue one smooth surface, they have to agree on its normal.
     whole = sum(
         (s for s, r in zip(spreads, rollers, strict=True) if r.normal is None),
@@ -61,6 +66,21 @@ def roller_rows(site: Site, rollers: Sequence[Roller], options: CompilerOptions)
                 raise ValueError(f"A Roller's normal must have {site.dim} entries, not all zero.")
         rows.append(Rows(nodes, normals / row_norms(normals)[:, None]))
     return rows
+
+
+def is_slippery(site: Site, rows: Sequence[Rows], motions: Array) -> bool:
+    """Whether rollers hold one of these motions only by errors in their normals. Collective."""
+    at_nodes = motions.T.reshape(site.owned, site.dim, len(motions))
+    grams = np.zeros((len(rows), 2, len(motions), len(motions)))
+    for gram, own in zip(grams, rows, strict=True):
+        moved = at_nodes[own.nodes]
+        across = np.einsum("ni,nim->nm", own.directions, moved)
+        gram[:] = across.T @ across, np.einsum("nia,nib->ab", moved, moved)
+    grams = global_sum(site.comm, grams)
+    across, whole = grams.sum(axis=0)
+    least = scipy.linalg.eigh(across, whole + 1e-9 * np.trace(whole) * np.eye(len(whole)))[1][:, 0]
+    against, along = (grams @ least @ least).T
+    return bool((against <= _GLANCING**2 * along).all())
 
 
 def _directions(spread: Array) -> Array:

@@ -21,7 +21,7 @@ from .mobility import free_motions, lack_of_supports, null_space
 from .obstacle import Obstacle, ObstacleFacets
 from .periodic import Periodic, images
 from .rigid import Rigid, RigidFacets
-from .roller import Roller, roller_rows
+from .roller import Roller, is_slippery, roller_rows
 from .ties import Rows, Ties
 from .touching import Obstacles, restrained
 
@@ -83,6 +83,20 @@ class Supports:
             layout = self._ties.layout(layout.fixed)
         self.space = site.space.with_layout(layout)
         self._settle(pieces, springs, can_float=bool(periodic or self._all(FreeBody)))
+
+        if rollers and not (self.fault or periodic or self._rigid or self.obstacles):
+            self._doubt(rollers, pieces, springs)
+
+    def _doubt(self, rollers: list[Roller], pieces: Pieces, springs: sp.csr_array | None) -> None:
+        site = self._site
+        motions = free_motions(site.space, site.model, pieces, springs)
+        if len(motions) and self._floating is not None:
+            motions = self._floating.others(motions)
+        if len(motions) and is_slippery(site, [self._rows[bc] for bc in rollers], motions):
+            warn(
+                "The body can slide or turn almost freely on its rollers, and only the errors of "
+                "the mesh hold it. Add a support against that, or give the Roller its exact normal."
+            )
 
     def _settle(self, pieces: Pieces, springs: sp.csr_array | None, can_float: bool) -> None:
         """Sort the free motions into those that contact holds, that float, and that are a fault."""
