@@ -27,7 +27,7 @@ lint: .venv/has-test
 	$(VENV) python -m mypy
 
 test-serial: .venv/has-test
-	$(VENV) timeout 1200 python -m pytest -q
+	$(VENV) OPENBLAS_NUM_THREADS=1 timeout 1200 python -m pytest -q -n 2 --dist loadfile
 
 test-mpi: .venv/has-test
 	$(VENV) timeout 900 mpirun -n 2 python -m pytest -q -p no:cacheprovider

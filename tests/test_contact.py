@@ -42,6 +42,7 @@ def check_signorini(block, problem, tool, motion):
 
 
 @pytest.mark.parametrize(("n", "degree"), [(32, 1), (64, 1), (128, 1), (24, 2), (16, 3), (16, 4)])
+@pytest.mark.serial
 def test_hertz_cylinder(n, degree):
     block, problem, tool, motion = indented(ELASTIC, [n, n], degree)
     motion.value[1] = 0.0115
@@ -55,6 +56,7 @@ def test_hertz_cylinder(n, degree):
     assert_allclose(pressure[inner], peak * np.sqrt(1 - (x[inner, 0] / width) ** 2), rtol=0.03)
 
 
+@pytest.mark.serial
 def test_first_yield_under_a_cylinder():
     """It starts at the depth 0.704 a, when the peak pressure is 1.794 Y."""
     _, problem, tool, motion = indented(STEEL, [32, 32], 3, size=400)
@@ -79,7 +81,7 @@ def test_first_yield_under_a_cylinder():
         ("quadrilateral", [24, 24], "axisymmetric"),
         ("triangle", [24, 24], "axisymmetric"),
         ("hexahedron", [8, 8, 8], "3d"),
-        ("tetrahedron", [12, 12, 12], "3d"),
+        pytest.param("tetrahedron", [12, 12, 12], "3d", marks=pytest.mark.serial),
     ],
 )
 def test_hertz_ball(cell, counts, model):
@@ -95,7 +97,11 @@ def test_hertz_ball(cell, counts, model):
 
 @pytest.mark.parametrize(
     ("n", "degree", "friction"),
-    [(16, 1, 0), (32, 1, 0), (64, 1, 0), (16, 2, 0), (12, 3, 0), (12, 4, 0), (16, 2, 0.2)],
+    [(12, 3, 0), (16, 2, 0.2)]
+    + [
+        pytest.param(*case, 0, marks=pytest.mark.serial)
+        for case in [(16, 1), (32, 1), (64, 1), (16, 2), (12, 4)]
+    ],
 )
 def test_an_indentation_leaves_an_imprint(n, degree, friction):
     block, problem, tool, motion = indented(
@@ -181,6 +187,7 @@ MATERIALS = {
 
 @pytest.mark.parametrize("name", MATERIALS)
 @pytest.mark.parametrize(("counts", "element"), [([3, 3], "paper"), ([5, 5, 5], "bbar")])
+@pytest.mark.serial
 def test_a_flat_die_acts_as_a_prescribed_displacement(name, counts, element):
     """The die shares nodes with a roller in 2D, and with a Dirichlet condition in 3D."""
     block, forces = Block([1.0] * len(counts), counts), []

@@ -181,6 +181,7 @@ def test_the_limit_load_of_a_thick_cylinder():
         ssn.limit_load(block.problem(STEEL, L, bcs), lambda t: setattr(pressure, "value", t))
 
 
+@pytest.mark.serial
 def test_the_limit_load_of_a_beam():
     block = Block([12.0, 2.0], [12, 8])
     moment = block.constant(0.0)

@@ -45,6 +45,7 @@ def test_a_block_that_is_pushed_past_its_friction_fails(counts):
 
 
 @pytest.mark.parametrize(("length", "stress"), [(1.0, 1.0), (1e-3, 1e6), (1e3, 1e-3)])
+@pytest.mark.serial
 def test_a_moving_belt_drags_a_block_in_any_units(length, stress):
     block = Block([4 * length, length], [12, 3], 3)
     motion = block.constant([0.0, 0.0])
@@ -145,6 +146,7 @@ def test_springs_follow_their_constant_and_hold_a_rigid_face():
         ({"yield_stress": Y, "yield_surface": ssn.DruckerPrager(0.2)}, Y / 0.8),
     ],
 )
+@pytest.mark.serial
 def test_the_limit_load_of_a_block_on_a_floor(material, strength, scale):
     block = Block([1.0] * 3, [2, 2, 2])
     load = block.constant(0.0)
@@ -159,6 +161,7 @@ def test_the_limit_load_of_a_block_on_a_floor(material, strength, scale):
     assert_allclose(scale * limit.factor, strength, rtol=1e-3)
 
 
+@pytest.mark.serial
 def test_a_limit_load_needs_a_force():
     block = Block([1.0, 1.0], [2, 2])
     pull = block.constant(0.0)
