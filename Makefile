@@ -13,6 +13,9 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM ?= 1
 # MPICH's ranks spin while they wait, which starves a third rank on two cores.
 CROWDED := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=50
 
+# Three ranks are slow on two cores. They take the subjects that exchange most; verify takes all.
+ON_THREE := $(patsubst %,tests/test_%.py,abstract bad_input checkpoints contact hp_space meshes output solvers supports)
+
 demo: .venv/has-demos
 	$(VENV) python demos/demo_paper.py
 
@@ -31,7 +34,7 @@ test-serial: .venv/has-test
 
 test-mpi: .venv/has-test
 	$(VENV) timeout 900 mpirun -n 2 python -m pytest -q -p no:cacheprovider
-	$(VENV) $(CROWDED) timeout 900 mpirun -n 3 python -m pytest -q -p no:cacheprovider
+	$(VENV) $(CROWDED) timeout 900 mpirun -n 3 python -m pytest -q -p no:cacheprovider $(ON_THREE)
 
 test-demos: .venv/has-test
 	$(VENV) $(CROWDED) bash scripts/run_demos.sh
@@ -42,6 +45,7 @@ docs: .venv/has-docs
 
 verify: .venv/has-test .venv/has-jaxmat
 	$(VENV) python -m pytest -q -m long
+	$(VENV) $(CROWDED) timeout 900 mpirun -n 3 python -m pytest -q -p no:cacheprovider
 
 benchmark: .venv/has-ngsolve
 	$(VENV) python benchmarks/run.py $(ARGS)
