@@ -6,7 +6,7 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 Result = dict[str, float]
@@ -46,6 +46,12 @@ def launch(
 
 def best(results: Iterable[Result | None]) -> Result:
     return min(filter(None, results), key=lambda result: result["seconds"])
+
+
+def in_turns(repeats: int, *runs: Callable[[], Result | None]) -> list[Result]:
+    """The best of each. Taking turns spreads the machine's moods over all of them."""
+    rounds = [[run() for run in runs] for _ in range(repeats)]
+    return list(map(best, zip(*rounds, strict=True)))
 
 
 def header(*titles: str) -> None:

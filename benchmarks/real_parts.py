@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from cases import STEPS
-from harness import Result, best, header, launch, row
+from harness import Result, best, header, in_turns, launch, row
 
 NAMES = ["bracket", "elbow", "bar", "linear_bar"]
 GAMG = ["gamg-sor", "gamg-sor-adaptive", "gamg"]
@@ -35,12 +35,6 @@ def meshed(names: list[str], size: float = 1.0) -> Iterator[tuple[str, Runner]]:
                 return launch("time_part.py", route, name, path, variant, **options)
 
             yield name, run
-
-
-def in_turns(repeats: int, *runs: Callable[[], Result | None]) -> list[Result]:
-    """The best of each. Taking turns spreads the machine's moods over all of them."""
-    rounds = [[run() for run in runs] for _ in range(repeats)]
-    return list(map(best, zip(*rounds, strict=True)))
 
 
 def parts(repeats: int) -> None:

@@ -11,10 +11,11 @@ import importlib.util
 import json
 import tempfile
 from collections.abc import Callable
+from functools import partial
 
 import real_parts
 from cases import Case
-from harness import Result, best, header, launch, row
+from harness import Result, best, header, in_turns, launch, row
 
 PLAIN = ["gamg-sor", "gamg", "mumps"]
 NGSOLVE = ["ngsolve"] * bool(importlib.util.find_spec("ngsolve"))
@@ -186,11 +187,10 @@ def contact(repeats: int) -> None:
         *("gain", "Newton", "Krylov", "GB (peer)", "force", "peer's"),
     )
     for size in ((40, 1), (20, 2)):
-        rounds = [
-            [launch("time_contact.py", route, *size) for route in ("ssnplast", "prescribed")]
-            for _ in range(repeats)
-        ]
-        ours, prescribed = map(best, zip(*rounds, strict=True))
+        ours, prescribed = in_turns(
+            repeats,
+            *(partial(launch, "time_contact.py", r, *size) for r in ("ssnplast", "prescribed")),
+        )
         peers = [best([launch("time_contact.py", route, *size)]) for route in PLAIN[:2]]
         peer = best(peers)
         row(
@@ -202,7 +202,7 @@ def contact(repeats: int) -> None:
             f"**{peer['seconds'] / ours['seconds']:.1f}**",
             ours["newton"],
             ours["krylov"],
-            f"{ours['gigabytes']:.2f} ({peer['gigabytes']:.2f})",
+            f"{ours['memory']:.2f} ({peer['memory']:.2f})",
             f"{ours['force']:.3f}",
             f"{peer['force'] / ours['force'] - 1:+.1e}",
         )
@@ -211,6 +211,7 @@ def contact(repeats: int) -> None:
 SUITES: dict[str, Callable[[int], None]] = {
     **real_parts.SUITES,
     "main": lambda repeats: race(MAIN, PLAIN + NGSOLVE, repeats),
+    "case-i": lambda repeats: race(MAIN[:1], PLAIN, repeats),
     "squares": lambda repeats: race([*MAIN[:2], BETWEEN[0], *HARD[::3]], PLAIN + NGSOLVE, repeats),
     "between": lambda repeats: race(BETWEEN, PLAIN + NGSOLVE, repeats),
     "hard": lambda repeats: race(HARD, PLAIN, repeats),

@@ -4,8 +4,6 @@ Usage: time_contact.py ROUTE CELLS DEGREE. The route "prescribed" has no contact
 that the ball overlaps onto it. Routes of the plain peer use a penalty at the nodes.
 """
 
-import json
-import resource
 import sys
 import time
 
@@ -13,6 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
+from cases import peak_memory, print_result
 from dolfinx import fem, mesh
 from plain import Metal, RadialReturn
 
@@ -88,7 +87,7 @@ def run(route: str, n: int, degree: int) -> dict[str, float]:
         "force": float(np.ravel(problem.reaction(bcs[2]))[-1]),
         "newton": newton,
         "krylov": krylov,
-        "gigabytes": comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 2**20,
+        "memory": comm.allreduce(peak_memory()),
     }
 
 
@@ -97,4 +96,4 @@ if __name__ == "__main__":
     run(route, 4, degree)  # Fills the JIT cache.
     result = run(route, n, degree)
     if MPI.COMM_WORLD.rank == 0:
-        print("RESULT", json.dumps(result))
+        print_result(**result)
