@@ -4,8 +4,9 @@ from ._runtime import environment as _environment  # noqa: F401
 
 # isort: split
 from . import newton
-from ._hp.adapt import adapt
-from ._hp.level import Level
+from ._adaptivity.adapt import adapt
+from ._adaptivity.level import Level
+from ._adaptivity.path import adapt_path
 from ._hp.mesh import HpMesh
 from ._materials.material import Material
 from ._materials.point import material_point
@@ -14,6 +15,7 @@ from ._materials.surfaces.hill import Hill
 from ._materials.surfaces.surface import YieldSurface
 from ._materials.viscosity import Norton
 from ._problem.doubts import LockingWarning, SmallStrainWarning
+from ._problem.estimate import Estimate
 from ._problem.limit import limit_load
 from ._problem.problem import PlasticityProblem
 from ._problem.stepping import LoadStep, load_path
@@ -27,6 +29,7 @@ from .newton import ConvergenceError, NewtonOptions, Report
 __all__ = [
     "ConvergenceError",
     "DruckerPrager",
+    "Estimate",
     "FreeBody",
     "Hill",
     "HpMesh",
@@ -45,6 +48,7 @@ __all__ = [
     "SmallStrainWarning",
     "YieldSurface",
     "adapt",
+    "adapt_path",
     "limit_load",
     "load_path",
     "material_point",

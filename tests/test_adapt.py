@@ -230,7 +230,7 @@ def test_plot_is_written(folder):
         ({"displacements": {1: (0.0, None)}}, "lacks supports"),
         ({"strategy": "p"}, "strategy must"),
         ({"max_dofs": 10}, "more than max_dofs"),
-        ({"max_dofs": 10**9}, "limit"),
+        ({"max_dofs": 10**10}, "limit"),
         ({"model": None}, "model must"),
     ],
 )

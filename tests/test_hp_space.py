@@ -21,9 +21,11 @@ from hypothesis import strategies as st
 
 import dolfinx_ssnplast as ssn
 from dolfinx_ssnplast._elements.locate import locate
-from dolfinx_ssnplast._elements.tables import Points, grid
+from dolfinx_ssnplast._elements.tables import Points
 from dolfinx_ssnplast._hp import modes
-from dolfinx_ssnplast._hp.numbering import Numbering, by_degree
+from dolfinx_ssnplast._hp.numbering import Numbering
+from dolfinx_ssnplast._hp.space import HpSpace
+from dolfinx_ssnplast._runtime.arrays import groups
 
 seeds = st.integers(0, 2**32)
 dims = pytest.mark.parametrize("dim", [2, 3])
@@ -45,7 +47,7 @@ def scrambled(domain, seed, lowest=1):
 def values_on(numbering, u, leaves, X):
     """The values of a function at one reference point of each of some leaves."""
     on_leaves, values = numbering.prolongation @ u, np.empty((len(X), u.shape[1]))
-    for degree, at in by_degree(numbering.degrees[leaves], np.arange(len(leaves))):
+    for degree, at in groups(numbering.degrees[leaves]):
         basis = modes.hierarchical_basis(numbering.forest.cells.basis.cell, degree)
         coefficients = on_leaves[numbering.rows(degree, leaves[at])].T
         values[at] = basis.at(Points(X[at], one_per_cell=True))(coefficients)[:, 0, 0].T
@@ -60,8 +62,8 @@ def test_functions_are_continuous_across_every_face(dim, seed):
     domain = distorted(mapped(dim, 5 - dim, seed=seed))
     hp, rng = scrambled(domain, seed), np.random.default_rng(seed)
     forest, leaves = hp._forest, np.arange(len(hp))
-    numbering = Numbering(forest, hp.degrees)
-    u = rng.normal(size=(numbering.size, 1))
+    numbering = Numbering(forest, forest.degrees)
+    u = rng.normal(size=(numbering.owned, 1))
     assert (forest.masters >= 0).any()
     for axis, side in itertools.product(range(dim), (0, 1)):
         X = rng.uniform(0.05, 0.95, (len(hp), dim))
@@ -69,7 +71,7 @@ def test_functions_are_continuous_across_every_face(dim, seed):
         x = forest.cells.positions(Points(X, one_per_cell=True))[:, 0].T
         inside = np.abs(x).max(axis=1) < 1
         _, _, cells, root_X = locate(domain, x[inside])
-        neighbours, neighbour_X = forest.leaves_at(forest.roots.of_owned[cells], root_X)
+        _, neighbours, neighbour_X = forest.leaves_at(cells, root_X)
         assert (neighbours != leaves[inside]).all()
         assert np.abs(forest.depth[neighbours] - forest.depth[inside]).max() <= 1
         here = values_on(numbering, u, leaves[inside], X[inside])
@@ -85,17 +87,16 @@ def test_polynomials_up_to_the_lowest_degree_are_reproduced(dim, seed, lowest):
     rng, forest, numbering = (
         np.random.default_rng(seed),
         hp._forest,
-        Numbering(hp._forest, hp.degrees),
+        Numbering(hp._forest, hp._forest.degrees),
     )
     directions = rng.normal(size=(3, dim))
 
     def polynomial(x):
         return ((1 + np.tensordot(directions, x, 1)) ** lowest).sum(axis=0, keepdims=True)
 
-    u = np.zeros((numbering.size, 1))
-    for degree, index in by_degree(hp.degrees, np.arange(len(hp))):
-        x = forest.cells[index].positions(grid([modes.nodes(degree)] * dim))
-        numbering.set_from_cells(u, degree, index, modes.interpolate(degree, dim, polynomial(x)))
+    space = HpSpace(numbering)
+    values = (polynomial(b.cells.positions(b.basis.nodes)) for b in space.batches)
+    u = space.interpolated(values, 1).T
     X = rng.random((len(hp), dim))
     expected = polynomial(forest.cells.positions(Points(X, one_per_cell=True)))[0].T
     assert np.allclose(values_on(numbering, u, np.arange(len(hp)), X), expected, atol=1e-10)

@@ -22,11 +22,11 @@ LAYERS = [
     {"_semismooth"},
     {"newton", "_materials"},
     {"_elements"},
-    {"_supports"},
+    {"_hp", "_supports"},
     {"_mechanics"},
-    {"_io"},
+    {"_estimator", "_io"},
     {"_problem"},
-    {"_hp"},
+    {"_adaptivity"},
 ]
 
 

@@ -94,6 +94,11 @@ def adjugate(J: Array) -> tuple[Array, Array]:
     return result, (result[0] * J[:, 0]).sum(axis=0)
 
 
+def revolution(cells: Cells, points: Points, model: Model) -> Array | float:
+    """The weight of integrals: 2 pi r in axisymmetry, and else 1."""
+    return 2 * np.pi * cells.positions(points)[0].clip(0) if model.is_axisymmetric else 1.0
+
+
 class Metric:
     """What derivatives and integrals need to know at some points of some cells.
 

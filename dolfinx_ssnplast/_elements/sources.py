@@ -23,6 +23,11 @@ CompilerOptions = Mapping[str, Any]
 _UNKNOWN_DEGREE = 4
 
 
+def copied(options: CompilerOptions) -> dict[str, Any]:
+    """DOLFINx writes into the options that it is given."""
+    return {key: dict(option) for key, option in options.items() if option}
+
+
 def variation(value: Coefficient) -> int:
     """About the polynomial degree of a coefficient within a cell."""
     if is_uniform(value):
@@ -98,8 +103,7 @@ class Sources:
         return self._uniform[id(value)][1]
 
     def compiled(self, expression: Coefficient, points: Array) -> fem.Expression:
-        copies = {key: dict(option) for key, option in self._options.items() if option}
-        return fem.Expression(expression, points, comm=self.mesh.comm, **copies)
+        return fem.Expression(expression, points, comm=self.mesh.comm, **copied(self._options))
 
     def bounds(self, value: Coefficient, index: Indices) -> Array | None:
         """The least and the greatest of a scalar at the nodes of its Functions, shape (2, cells).

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
@@ -13,8 +13,8 @@ from petsc4py import PETSc
 
 from .._linalg.layout import Layout
 from .._linalg.petsc import as_mat
-from .._runtime.arrays import Array, Indices, joined
-from .._runtime.parallel import global_max, global_sum, lasting_comm
+from .._runtime.arrays import Array, Indices, Mask, joined
+from .._runtime.parallel import bounding_box, global_max, global_sum, lasting_comm
 from .bases import Basis, lagrange_basis, node_order
 from .geometry import Cells, mesh_cells, owned_cells
 from .tables import TENSOR_CELLS
@@ -66,8 +66,32 @@ class Space(ABC):
         self.layout, self.batches, self.degree = layout, batches, degree
 
     @abstractmethod
+    def basis_of(self, degree: int) -> Basis:
+        """That of the cells which have this degree, on any rank."""
+
+    @abstractmethod
+    def interpolated(self, values: Iterable[Array], k: int) -> Array:
+        """Functions by their values at the nodes of the cells. Collective.
+
+        Args:
+            values: For each batch, shape (k, nodes, cells). The result has the shape (k, owned
+                nodes).
+            k: The number of functions.
+        """
+
+    @abstractmethod
+    def chosen(self, masks: Iterable[Mask]) -> Indices:
+        """The owned unknowns that are marked in arrays like the `dofs` of the batches."""
+
+    def unknowns(self, values: Iterable[Array]) -> Array:
+        """The owned array of a displacement, as `interpolated` takes it."""
+        return self.interpolated(values, self.layout.block).T.ravel()
+
     def affine_functions(self) -> Array:
         """The coefficients of 1 and of the coordinates, shape (1 + gdim, owned nodes)."""
+        positions = (batch.cells.positions(batch.basis.nodes) for batch in self.batches)
+        values = (np.concatenate([np.ones_like(x[:1]), x]) for x in positions)
+        return self.interpolated(values, 1 + self.layout.block)
 
     @abstractmethod
     def _lowered(self, degree: int) -> tuple["Space", sp.csr_array]:
@@ -100,8 +124,7 @@ class Space(ABC):
         """About the longest side of the bounding box of the body, or of its solid of revolution."""
         gdim, comm = self.layout.block, self.layout.comm
         x = joined((batch.cells.anchors.T for batch in self.batches), gdim)
-        high = np.max(comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
-        low = np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
+        low, high = bounding_box(comm, x)
         low[0] = -high[0] if is_revolved else low[0]
         (cell,) = global_max(comm, [np.abs(batch.cells.offsets).max() for batch in self.batches])
         return float((high - low).max()) + cell
@@ -148,12 +171,18 @@ class UniformSpace(Space):
         layout = Layout(lasting_comm(mesh.comm), basis.dim, nodes.size_local, nodes.ghosts)
         super().__init__(layout, batches, element.degree)
 
-    def affine_functions(self) -> Array:
+    def basis_of(self, degree: int) -> Basis:
+        return self.basis
+
+    def interpolated(self, values: Iterable[Array], k: int) -> Array:
         gdim = self.layout.block
-        functions = np.ones((1 + gdim, self.layout.expanded_size // gdim))
-        for batch in self.batches:
-            functions[1:, batch.nodes] = batch.cells.positions(batch.basis.nodes)
+        functions = np.zeros((k, self.layout.expanded_size // gdim))
+        for batch, part in zip(self.batches, values, strict=True):
+            functions[:, batch.nodes] = part
         return functions[:, : self.layout.size // gdim]
+
+    def chosen(self, masks: Iterable[Mask]) -> Indices:
+        return np.flatnonzero(self.unknowns(mask.astype(float) for mask in masks))
 
     def _lowered(self, degree: int) -> tuple[Space, sp.csr_array]:
         coarse = UniformSpace(fem.functionspace(self._mesh, ("Lagrange", degree)), self.batches)

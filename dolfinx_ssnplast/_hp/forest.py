@@ -1,15 +1,18 @@
-"""The leaves of the forest, and how they touch."""
+"""This rank's leaves of the forest, and how they touch. All methods are collective."""
 
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import numpy.typing as npt
 
 from .._elements.bases import corner_offsets
-from .._elements.geometry import Cells
-from .._runtime.arrays import Array, Indices, Mask
+from .._elements.faces import Faces
+from .._elements.geometry import Cells, owned_cells
+from .._elements.lineage import Descent, Frames, Lineage
+from .._elements.sides import sides_of
+from .._runtime.arrays import Array, Indices, Mask, groups, unique_rows
+from .._runtime.exchange import Route, Rows, Sharing
+from .._runtime.parallel import anywhere, first_index, global_sum
 from .roots import SIDE, Roots, entity_index, entity_kinds
 
 
@@ -18,125 +21,163 @@ class Entities:
     """The entities of some cells. The arrays have the shape (cells, 3^d, ...).
 
     Attributes:
-        numbers: Among the entities of all leaves, or -1 if no leaf has that entity.
-        midpoints: In the frame of the root's entity that holds them.
-        flips: Of that frame.
+        numbers: Among the entities that this rank knows, or -1 if no leaf has that entity.
+        flips: Of the frame of the root's entity that holds them.
         ranks: Of that frame.
     """
 
     numbers: Indices
-    midpoints: Indices
     flips: Mask
     ranks: Indices
 
 
 class Forest:
-    """Leaves in depth-first order. Those that share a face or an edge differ by one level at most.
+    """Leaves in depth-first order, of which each rank has a stretch.
 
-    That balance lets an entity hang only on an entity of its cell's parent, which a coarser
-    neighbour then has too. No entity hangs on one that is itself hanging.
+    Those that share a face or an edge differ by one level at most. That balance lets an entity hang
+    only on an entity of its cell's parent, which a coarser neighbour then has too. No entity hangs
+    on one that is itself hanging. So a rank needs to know the entities of its leaves and of their
+    parents, and no leaf of another rank.
 
     Attributes:
-        root: Shape (leaves,).
+        root: Global numbers in the user's mesh, shape (leaves,).
         depth: Shape (leaves,).
         corner: The low corner in the root's integer coordinates, shape (leaves, d).
-        side: In those coordinates, shape (leaves,).
-        child: Which child of its parent each leaf is, as a row of `corner_offsets`.
+        degrees: Shape (leaves,).
+        halves: In which half of its parent each leaf lies, along each axis.
         own: The entities of the leaves.
         parents: The entities of their parents.
         masters: The entity on which each entity of each leaf hangs, or -1, shape (leaves, 3^d).
-        first_leaves: For each entity, the first leaf that has it.
+        dims: The dimension of each entity.
     """
 
-    def __init__(self, roots: Roots, root: Indices, depth: Indices, corner: Indices) -> None:
-        self.roots, self.root, self.depth, self.corner = roots, root, depth, corner
-        self.dim, self.side = roots.dim, SIDE >> depth
-        keys, frames = self._keys(corner, self.side)
-        known, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
-        self.own = Entities(numbers.reshape(keys.shape), *frames)
-        self.first_leaves: Indices = first // keys.shape[1]
-
-        halves = corner // self.side[:, None] % 2
-        self.child: Indices = halves @ 2 ** np.arange(self.dim)[::-1]
-        parent_side = np.minimum(2 * self.side, SIDE)
-        keys, frames = self._keys(corner - halves * self.side[:, None], parent_side)
-        found = np.searchsorted(known, keys).clip(max=len(known) - 1)
-        self.parents = Entities(
-            np.where((known[found] == keys) & (depth > 0)[:, None], found, -1), *frames
+    def __init__(
+        self, roots: Roots, root: Indices, depth: Indices, corner: Indices, degrees: Indices
+    ) -> None:
+        self.roots, self.comm, self.dim = roots, roots.comm, roots.dim
+        self.root, self.depth, self.corner, self.degrees = root, depth, corner, degrees
+        side, kinds = SIDE >> depth, entity_kinds(self.dim)
+        self.halves: Indices = corner // side[:, None] % 2
+        self.lineage = Lineage(roots.mesh, root, Frames.boxes(corner / SIDE, side / SIDE))
+        tables = [self.lineage.inherited(a) for a in (roots.entities, roots.flips, roots.ranks)]
+        own, flips, ranks = _named(tables, corner, side)
+        parents, parent_flips, parent_ranks = _named(
+            tables, corner - self.halves * side[:, None], (2 * side).clip(max=SIDE)
         )
+        keys = np.concatenate([own, parents]).reshape(-1, 2)
+        first, numbers = unique_rows(keys)
+        own, parents = numbers.astype(np.int32).reshape(2, len(root), len(kinds))
+        self._keys, self._sharing = keys[first], Sharing(self.comm, keys[first])
+        self.dims: Indices = (kinds == 1).sum(axis=1)[first % len(kinds)]
+        self.own = Entities(own, flips, ranks)
+        exists = self.anywhere(own)[parents] & (depth > 0)[:, None]
+        self.parents = Entities(np.where(exists, parents, -1), parent_flips, parent_ranks)
 
-        kinds = entity_kinds(self.dim)
-        around = np.where(kinds == 2 * corner_offsets(self.dim)[:, None], kinds, 1)
-        self.in_parent: Indices = entity_index(around)[self.child]
-        masters = np.take_along_axis(self.parents.numbers, self.in_parent, axis=1)
-        self.masters: Indices = np.where((around == 1).any(axis=2)[self.child], masters, -1)
+        around = np.where(kinds == 2 * self.halves[:, None], kinds, 1)
+        masters = np.take_along_axis(self.parents.numbers, entity_index(around), axis=1)
+        self.masters: Indices = np.where((around == 1).any(axis=2), masters, -1)
 
     @classmethod
-    def unrefined(cls, roots: Roots) -> "Forest":
-        count = len(roots.cells)
-        zeros = np.zeros((count, roots.dim), dtype=np.int64)
-        return cls(roots, np.arange(count), zeros[:, 0], zeros)
+    def unrefined(cls, roots: Roots, degree: int) -> "Forest":
+        count = len(owned_cells(roots.mesh))
+        root, zeros = first_index(roots.comm, count) + np.arange(count), np.zeros(count, dtype=int)
+        return cls(roots, root, zeros, np.zeros((count, roots.dim), dtype=int), zeros + degree)
 
     def __len__(self) -> int:
         return len(self.root)
 
-    def refined(self, marked: Mask) -> tuple["Forest", Indices]:
-        """Split the marked leaves and any that balance needs, and say where each came from."""
-        if not marked.any():
-            return self, np.arange(len(self))
+    def combined(self, values: Rows, operation: np.ufunc) -> Rows:
+        """For a value at each entity, its reduction over the ranks that know the entity."""
+        return self._sharing.combined(values, operation)
+
+    def anywhere(self, entities: Indices) -> Mask:
+        """For each entity, whether some rank names it. A number below zero names none."""
+        is_named = np.zeros(len(self.dims), dtype=bool)
+        is_named[entities[entities >= 0]] = True
+        return self.combined(is_named, np.logical_or)
+
+    def refined(self, marked: Mask, degrees: Indices) -> tuple["Forest", Descent]:
+        """Split the marked leaves and any that balance needs, and share the work out anew."""
         extended = (entity_kinds(self.dim) == 1).any(axis=1)
         while True:
-            masters = self.masters[marked][:, extended]
-            closed = marked | np.isin(self.own.numbers, masters[masters >= 0]).any(axis=1)
-            if (closed == marked).all():
+            is_master = self.anywhere(self.masters[marked][:, extended])
+            needed = is_master[self.own.numbers].any(axis=1) & ~marked
+            if not anywhere(self.comm, needed.any()):
                 break
-            marked = closed
+            marked = marked | needed
         counts = np.where(marked, 2**self.dim, 1)
         origin = np.arange(len(self)).repeat(counts)
-        child = np.arange(len(origin)) - (np.cumsum(counts) - counts)[origin]
-        corner = self.corner[origin] + corner_offsets(self.dim)[child] * (
-            self.side[origin, None] // 2
-        )
-        return Forest(self.roots, self.root[origin], (self.depth + marked)[origin], corner), origin
+        halves = corner_offsets(self.dim)[
+            np.arange(len(origin)) - (counts.cumsum() - counts)[origin]
+        ]
+        depth = (self.depth + marked)[origin]
+        corner = self.corner[origin] + halves * (SIDE >> depth)[:, None]
+        columns = self.root[origin], depth, corner, degrees[origin], halves, marked[origin]
+        route = Route(self.comm, self._ranks(degrees[origin]))
+        *arguments, halves, is_split = map(route.forth, columns)
+        parents = route.forth(first_index(self.comm, len(self)) + origin)
+        frames = Frames.boxes(halves / 2, np.where(is_split, 0.5, 1.0))
+        return Forest(self.roots, *arguments), Descent(parents, frames)
 
-    def boxes(self, index: Indices) -> tuple[Array, Array]:
-        """The low corners and the sides of leaves in the reference cells of their roots."""
-        return self.corner[index] / SIDE, self.side[index] / SIDE
+    def _ranks(self, degrees: Indices) -> Indices:
+        """Stretches of equal cost. A product by sum factorization takes (p + 1)^(d + 1)."""
+        costs = (degrees + 1) ** (self.dim + 1)
+        middles = first_index(self.comm, int(costs.sum())) + costs.cumsum() - costs / 2
+        return (middles * self.comm.size / self.comm.allreduce(int(costs.sum()))).astype(int)
 
     @functools.cached_property
     def cells(self) -> Cells:
-        """The geometry of all leaves."""
-        index = np.arange(len(self))
-        return self.roots.children(index, self.root, *self.boxes(index))
+        return self.lineage.cells()
 
-    def leaves_at(self, root: Indices, X: Array) -> tuple[Indices, Array]:
-        """The leaves that hold reference points of roots, and the points' coordinates in them."""
-        point = (X * SIDE).astype(np.int64).clip(0, SIDE - 1)
-        leaves = np.zeros(len(root), dtype=int)
-        for depth in np.unique(self.depth):
-            level, side = np.flatnonzero(self.depth == depth), SIDE >> int(depth)
-            known = _packed(self.root[level], self.corner[level])
-            order, wanted = np.argsort(known), _packed(root, point - point % side)
-            found = order[np.searchsorted(known[order], wanted).clip(max=len(level) - 1)]
-            leaves = np.where(known[found] == wanted, level[found], leaves)
-        corner, sides = self.boxes(leaves)
-        return leaves, (X - corner) / sides[:, None]
+    @functools.cached_property
+    def places(self) -> Indices:
+        """The numbers that users know the leaves by, for which the roots are in input order."""
+        order = self.roots.order
+        counts = global_sum(self.comm, np.bincount(self.root, minlength=len(order))).astype(int)
+        shifts = -counts.cumsum()
+        shifts[order] += counts[order].cumsum()
+        return shifts[self.root] + first_index(self.comm, len(self)) + np.arange(len(self))
 
-    def _keys(
-        self, corner: Indices, side: Indices
-    ) -> tuple[npt.NDArray[Any], tuple[Indices, Mask, Indices]]:
-        """An entity is known by its midpoint, but for a vertex at the midpoint of a larger one."""
-        kinds = entity_kinds(self.dim)
-        X = corner[:, None] + kinds * (side[:, None, None] // 2)
-        entities, midpoints, flips, ranks = self.roots.canonical(self.root[:, None], X)
-        return _packed(2 * entities + (kinds != 1).all(axis=1), midpoints), (
-            midpoints,
-            flips,
-            ranks,
-        )
+    def faces(self) -> Faces:
+        cell, numbers, halves = self.roots.mesh.basix_cell(), [], []
+        for side in sides_of(cell):
+            e = entity_index(np.rint(2 * side.corners.mean(axis=0)).astype(int))
+            along, corners = side.normal == 0, side.corners[: self.dim].astype(int)
+            hangs = self.masters[:, e] >= 0
+            numbers.append(np.where(hangs, self.masters[:, e], self.own.numbers[:, e]))
+            # A face and the one that it hangs on lie in one entity of the root, and have its frame.
+            at = np.where(hangs[:, None, None], corners + self.halves[:, None], 2 * corners)
+            at = np.where(self.own.flips[:, e, None], 2 - at, at)[..., along]
+            order = self.own.ranks[:, e, None][..., along].argsort(axis=2)
+            halves.append(np.take_along_axis(at, order, axis=2).astype(np.int8))
+        entities, local = np.unique(np.stack(numbers, axis=1), return_inverse=True)
+        local, sharing = local.reshape(-1, len(numbers)), Sharing(self.comm, self._keys[entities])
+        return Faces(cell, local, np.stack(halves, axis=1), len(entities), sharing)
+
+    def leaves_at(self, root: Indices, X: Array) -> tuple[Indices, Indices, Array]:
+        """Of some reference points of roots, those in these leaves: which, in which, and where."""
+        point, leaves = (X * SIDE).astype(np.int64).clip(0, SIDE - 1), np.full(len(root), -1)
+        for depth, level in groups(self.depth):
+            known = np.c_[self.root[level], self.corner[level]]
+            first, numbers = unique_rows(np.r_[known, np.c_[root, point - point % (SIDE >> depth)]])
+            found = first[numbers[len(level) :]]
+            leaves[found < len(level)] = level[found[found < len(level)]]
+        rows = np.flatnonzero(leaves >= 0)
+        frames = self.lineage.frames[leaves[rows]]
+        return rows, leaves[rows], (X[rows] - frames.origin) / frames.axes[:, :1, 0]
 
 
-def _packed(number: Indices, coordinates: Indices) -> npt.NDArray[Any]:
-    """Rows of integers as byte strings, which NumPy can sort and search."""
-    rows = np.concatenate([number[..., None], coordinates], axis=-1).astype(">u4")
-    return np.ascontiguousarray(rows).view(f"S{4 * rows.shape[-1]}")[..., 0]
+def _named(tables: list[Rows], corner: Indices, side: Indices) -> tuple[Indices, Mask, Indices]:
+    """Keys for the entities of boxes that do not depend on their roots, and their frames.
+
+    An entity is known by its midpoint, but for a vertex at the midpoint of a larger one. That is
+    given in the frame of the smallest entity of the root that holds it.
+    """
+    kinds = entity_kinds(corner.shape[1])
+    X = corner[:, None] + kinds * (side[:, None, None] // 2)
+    in_root = (X > 0).astype(np.int8) + (X == SIDE)
+    names, flips, ranks = (t[np.arange(len(X))[:, None], entity_index(in_root)] for t in tables)
+    x = np.zeros((*X.shape[:2], 3), dtype=np.int64)
+    np.put_along_axis(x, ranks, np.where(flips, SIDE - X, X) * (in_root == 1), axis=2)
+    names = 2 * names + (kinds != 1).all(axis=1)
+    return np.stack([names * SIDE + x[..., 0], x[..., 1] * SIDE + x[..., 2]], axis=2), flips, ranks

@@ -1,16 +1,15 @@
 """Meshes with hanging nodes and a degree for each cell."""
 
-import copy
-
 import numpy as np
 import numpy.typing as npt
 from dolfinx.mesh import Mesh
 
-from .._elements.geometry import adjugate
+from .._elements.bases import corner_offsets
+from .._elements.geometry import Cells, adjugate
 from .._elements.tables import TENSOR_CELLS, Points
 from .._elements.validation import check_cell_type, check_degree, check_mesh
 from .._runtime.arrays import Array, Indices, Mask, is_integer
-from .._runtime.parallel import shared_errors
+from .._runtime.parallel import everywhere, shared_errors
 from .forest import Forest
 from .roots import MAX_DEPTH, Roots
 
@@ -18,7 +17,8 @@ from .roots import MAX_DEPTH, Roots
 class HpMesh:
     """A locally refined mesh with a degree for each cell. It never changes: methods make new ones.
 
-    All ranks hold all cells, in the same order, and must make the same calls.
+    Each rank holds its own cells. Of the others it knows the degree and the depth, so that the
+    properties cover all cells, in one order. All ranks must make the same calls of the methods.
 
     Args:
         mesh: Quadrilaterals or hexahedra. Children follow the maps of their parents.
@@ -31,39 +31,40 @@ class HpMesh:
         check_cell_type(mesh)
         if mesh.basix_cell() not in TENSOR_CELLS:
             raise ValueError(
-                "Adaptivity needs a mesh of quadrilaterals or hexahedra, not of simplices or other "
-                f"cells: this one has the cell type {mesh.topology.cell_name()}."
+                "hp-adaptivity needs a mesh of quadrilaterals or hexahedra, but this one has the "
+                f"cell type {mesh.topology.cell_name()}. For simplices, use adapt(problem)."
             )
         check_mesh(mesh)
         if not is_integer(degree):
             raise TypeError(f"degree must be an integer, not {degree!r}.")
         check_degree(mesh.basix_cell(), degree)
-        self._forest = Forest.unrefined(Roots(mesh))
-        self._degrees: Indices = np.full(len(self._forest), degree)
+        self._take(Forest.unrefined(Roots(mesh), degree))
 
     def __len__(self) -> int:
-        return len(self._forest)
+        return len(self._degrees)
 
     @property
     def degrees(self) -> Indices:
         """The degree of each cell."""
-        return self._degrees.copy()
+        return self._degrees.astype(int)
 
     @property
     def depths(self) -> Indices:
         """How many times each cell has been halved."""
-        return self._forest.depth.copy()
+        return self._depths.astype(int)
 
     @property
     def midpoints(self) -> Array:
         """Shape (cells, gdim)."""
-        return self._forest.cells.positions(self._centre())[:, 0].T
+        roots, centres = self._centres()
+        return roots.positions(centres)[:, 0].T
 
     @property
     def sizes(self) -> Array:
         """For each cell, the side h of a square or cube of about its volume."""
-        determinants = adjugate(self._forest.cells.jacobians(self._centre()))[1][0]
-        return np.abs(determinants) ** (1 / self._forest.dim)
+        roots, centres = self._centres()
+        determinants = adjugate(roots.jacobians(centres))[1][0]
+        return np.abs(determinants) ** (1 / self._forest.dim) * 0.5**self.depths
 
     def refine(self, cells: npt.ArrayLike) -> "HpMesh":
         """Halve cells along each axis, and also any neighbour that would be two levels coarser.
@@ -72,21 +73,39 @@ class HpMesh:
             cells: Their numbers, or a mask over all cells.
         """
         marked = self._mask(cells)
-        if (self._forest.depth[marked] >= MAX_DEPTH).any():
+        if (self._depths[marked] >= MAX_DEPTH).any():
             raise ValueError(f"A cell cannot be refined past the greatest depth, {MAX_DEPTH}.")
-        return changed(self, marked, self._degrees)[0]
+        return self._changed(marked, self.degrees)
 
     def raise_degree(self, cells: npt.ArrayLike, by: int = 1) -> "HpMesh":
         """Raise the degree of cells, given by their numbers or by a mask. `by` may be negative."""
         if not is_integer(by):
             raise TypeError(f"by must be an integer, not {by!r}.")
-        degrees = self._degrees + by * self._mask(cells)
+        degrees = self.degrees + by * self._mask(cells)
         for degree in (degrees.min(), degrees.max()):
             check_degree(self._forest.roots.mesh.basix_cell(), degree)
-        return changed(self, np.zeros(len(self), dtype=bool), degrees)[0]
+        return self._changed(np.zeros(len(self), dtype=bool), degrees)
 
-    def _centre(self) -> Points:
-        return Points(np.full((1, self._forest.dim), 0.5))
+    def _take(self, forest: Forest) -> None:
+        self._forest = forest
+        self._degrees, self._depths = (
+            everywhere(forest.comm, forest.places, values.astype(np.int8))
+            for values in (forest.degrees, forest.depth)
+        )
+
+    def _changed(self, split: Mask, degrees: Indices) -> "HpMesh":
+        places = self._forest.places
+        return with_forest(self._forest.refined(split[places], degrees[places])[0])
+
+    def _centres(self) -> tuple[Cells, Points]:
+        """The root of each cell and its middle there, which follow from the order of the depths."""
+        dim, depths = self._forest.dim, self.depths
+        X, node = np.outer(0.5 ** (depths + 1), np.ones(dim)), np.arange(len(self))
+        for depth in range(depths.max(), 0, -1):  # Merge the deepest nodes into their parents.
+            child = (np.cumsum(depths == depth) - 1) % 2**dim * (depths == depth)
+            X += corner_offsets(dim)[child[node]] * 0.5**depth
+            node, depths = (np.cumsum(child == 0) - 1)[node], depths[child == 0].clip(max=depth - 1)
+        return self._forest.roots.cells[node], Points(X, one_per_cell=True)
 
     def _mask(self, cells: npt.ArrayLike) -> Mask:
         comm, mask = self._forest.roots.comm, np.zeros(len(self), dtype=bool)
@@ -110,9 +129,8 @@ def forest_of(mesh: HpMesh) -> Forest:
     return mesh._forest
 
 
-def changed(mesh: HpMesh, split: Mask, degrees: Indices) -> tuple[HpMesh, Indices]:
-    """The mesh with these splits and degrees, and for each of its cells the old one."""
-    new = copy.copy(mesh)
-    new._forest, origin = mesh._forest.refined(split)
-    new._degrees = degrees[origin]
-    return new, origin
+def with_forest(forest: Forest) -> HpMesh:
+    """Collective."""
+    mesh = HpMesh.__new__(HpMesh)
+    mesh._take(forest)
+    return mesh

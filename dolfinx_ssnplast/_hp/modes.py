@@ -58,8 +58,7 @@ def interpolate(degree: int, axes: int, values: Array) -> Array:
 
 
 @functools.cache
-def restriction(old: int, new: int, half: int | None) -> Array:
-    """Takes coefficients of one degree to those of another, on a half of the line or all of it."""
-    x = nodes(new) if half is None else (nodes(new) + half) / 2
-    matrix = _from_values(new) @ line(old, x)[0]
+def restriction(degree: int, half: int) -> Array:
+    """Takes coefficients on the line to those on one half of it."""
+    matrix = _from_values(degree) @ line(degree, (nodes(degree) + half) / 2)[0]
     return np.where(np.abs(matrix) < 1e-14, 0.0, matrix)

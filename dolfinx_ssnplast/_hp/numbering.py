@@ -1,57 +1,56 @@
 """The conforming functions of an hp mesh, and what each of them is on each cell."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._elements.bases import corner_offsets
-from .._runtime.arrays import Array, Indices, joined
+from .._elements.space import MAX_DEGREE
+from .._runtime.arrays import Array, Indices, groups, joined
+from .._runtime.parallel import first_index
 from .forest import Entities, Forest
 from .modes import mode_indices, restriction
 from .roots import entity_index, entity_kinds
 
-
-def by_degree(degrees: Indices, index: Indices) -> Iterator[tuple[int, Indices]]:
-    """Sort the cells of these numbers into groups of one degree."""
-    for degree in np.unique(degrees[index]):
-        yield int(degree), index[degrees[index] == degree]
+_Entries = Iterator[tuple[Indices, Indices, Array]]
+"""Rows, columns and values of a sparse matrix."""
 
 
 class Numbering:
-    """Numbers the scalar functions, called nodes, in the order of the first leaf that has each.
+    """Numbers the scalar functions, called nodes: the owned ones first. Building it is collective.
 
-    An entity has the lowest degree of the cells that touch it. One that hangs has no nodes.
+    An entity has the lowest degree of the cells that touch it. One that hangs has no nodes. The
+    others belong to the first rank that has a leaf with them.
 
     Attributes:
-        size: The number of nodes.
-        first_nodes: Where the nodes of each leaf start, shape (leaves + 1,).
-        first_rows: Where the functions of each leaf start in `prolongation`, likewise.
+        owned: The number of owned nodes.
+        first: The global number of the first of them.
+        ghosts: Those of the other nodes.
+        first_rows: Where the functions of each leaf start in `prolongation`, shape (leaves + 1,).
     """
 
     def __init__(self, forest: Forest, degrees: Indices) -> None:
-        self.forest, self.degrees = forest, degrees
+        self.forest, self.degrees, comm = forest, degrees, forest.comm
         numbers, is_hanging = forest.own.numbers, forest.masters >= 0
-        kinds, of_cell = entity_kinds(forest.dim), np.broadcast_to(degrees[:, None], numbers.shape)
-        lowest = np.full(len(forest.first_leaves), degrees.max())
-        np.minimum.at(lowest, numbers.ravel(), of_cell.ravel())
-        np.minimum.at(lowest, forest.masters[is_hanging], of_cell[is_hanging])
-        # The functions of an edge reach across its faces, to the small cells that hang on those.
-        dims = (kinds == 1).sum(axis=1)
-        for face in np.flatnonzero(dims == 2) if forest.dim == 3 else ():
-            for edge in np.flatnonzero((dims == 1) & ((kinds == kinds[face]).sum(axis=1) == 2)):
-                np.minimum.at(lowest, numbers[:, edge], lowest[numbers[:, face]])
-        self._bubbles = lowest - 1
-        self._counts = np.zeros_like(lowest)
-        self._counts[numbers] = self._bubbles[numbers] ** dims * ~is_hanging
-
-        order = np.argsort(forest.first_leaves, kind="stable")
-        self._starts = np.empty_like(lowest)
+        self._bubbles = _lowest(forest, degrees) - 1
+        has_nodes = forest.anywhere(numbers) & ~forest.anywhere(numbers[is_hanging])
+        self._counts = self._bubbles**forest.dims * has_nodes
+        # Owned nodes follow the first leaf that has each, so that neighbours stay near in memory.
+        mine, order = np.unique(numbers, return_index=True)
+        owners = np.full(len(self._counts), comm.size)
+        owners[mine] = comm.rank
+        is_owned = forest.combined(owners, np.minimum) == comm.rank
+        mine = mine[np.argsort(order)]
+        order = np.r_[mine[is_owned[mine]], np.flatnonzero(~is_owned)]
+        self._starts = np.empty_like(self._counts)
         self._starts[order] = np.cumsum(self._counts[order]) - self._counts[order]
-        self.size = int(self._counts.sum())
-        per_leaf = np.bincount(forest.first_leaves, self._counts, len(forest)).astype(int)
-        self.first_nodes: Indices = np.r_[0, np.cumsum(per_leaf)]
+        self.owned = int(self._counts[is_owned].sum())
+        self.first = first_index(comm, self.owned)
+        starts = forest.combined(np.where(is_owned, self.first + self._starts, -1), np.maximum)
+        shifts = (starts - self._starts)[~is_owned].repeat(self._counts[~is_owned])
+        self.ghosts: Indices = shifts + self.owned + np.arange(len(shifts))
         self.first_rows: Indices = np.r_[0, np.cumsum((degrees + 1) ** forest.dim)]
 
     def rows(self, degree: int, index: Indices) -> Indices:
@@ -79,35 +78,38 @@ class Numbering:
         return nodes * exists, np.where((bubble * flips).sum(axis=2) % 2, -1.0, 1.0) * exists
 
     @functools.cached_property
+    def copies(self) -> sp.csr_array:
+        """From the nodes to those functions of the leaves that are nodes themselves."""
+        return self._matrix(self._own)
+
+    @property
     def prolongation(self) -> sp.csr_array:
-        """P, from nodes to the functions of all leaves.
+        """P, from the nodes to all functions of the leaves.
 
         It holds the rules for orientation, for the lowest degree and for hanging entities.
         """
-        rows, columns, values = [], [], []
-        for degree, index in by_degree(self.degrees, np.arange(len(self.forest))):
-            nodes, signs = self.nodes(degree, index)
-            rows.append(self.rows(degree, index)[signs != 0])
-            columns.append(nodes[signs != 0])
-            values.append(signs[signs != 0])
-            for row, column, value in self._hanging(degree, index):
-                rows.append(row)
-                columns.append(column)
-                values.append(value)
-        at = joined(rows, dtype=int), joined(columns, dtype=int)
-        return sp.csr_array((joined(values), at), shape=(self.first_rows[-1], self.size))
+        return self.copies + self._matrix(self._hanging)
 
-    def _hanging(self, degree: int, index: Indices) -> Iterator[tuple[Indices, Indices, Array]]:
+    def _matrix(self, entries: Callable[[int, Indices], _Entries]) -> sp.csr_array:
+        parts = [part for group in groups(self.degrees) for part in entries(*group)]
+        at = tuple(joined((part[k] for part in parts), dtype=int) for k in (0, 1))
+        shape = self.first_rows[-1], self.owned + len(self.ghosts)
+        return sp.csr_array((joined(part[2] for part in parts), at), shape)
+
+    def _own(self, degree: int, index: Indices) -> _Entries:
+        nodes, signs = self.nodes(degree, index)
+        yield self.rows(degree, index)[signs != 0], nodes[signs != 0], signs[signs != 0]
+
+    def _hanging(self, degree: int, index: Indices) -> _Entries:
         """On a hanging entity, a leaf has what is left there of the functions of its parent."""
         forest = self.forest
         entities = entity_index(mode_indices(forest.dim, degree)[0])
         is_hanging = forest.masters[index][:, entities] >= 0
-        for child, halves in enumerate(corner_offsets(forest.dim)):
-            chosen = is_hanging.any(axis=1) & (forest.child[index] == child)
+        for halves in corner_offsets(forest.dim).tolist():
+            chosen = is_hanging.any(axis=1) & (forest.halves[index] == halves).all(axis=1)
             if not chosen.any():
                 continue
-            factors = [sp.coo_array(restriction(degree, degree, half)) for half in halves]
-            R = functools.reduce(functools.partial(sp.kron, format="coo"), factors)
+            R = _restriction(degree, *halves)
             needed = is_hanging[chosen].any(axis=0)[R.row]
             own, parental, weight = R.row[needed], R.col[needed], R.data[needed]
             nodes, signs = self.nodes(degree, index[chosen], forest.parents)
@@ -119,9 +121,26 @@ class Numbering:
                 values[used],
             )
 
-    def set_from_cells(
-        self, target: Array, degree: int, index: Indices, coefficients: Array
-    ) -> None:
-        """Set nodes, shape (nodes, k), from coefficients of shape (k, functions, leaves)."""
-        nodes, signs = self.nodes(degree, index)
-        target[nodes[signs != 0]] = (signs[:, :, None] * coefficients.T)[signs != 0]
+
+def _lowest(forest: Forest, degrees: Indices) -> Indices:
+    """The degree of each entity."""
+    numbers, is_hanging, kinds = forest.own.numbers, forest.masters >= 0, entity_kinds(forest.dim)
+    of_cell = np.broadcast_to(degrees[:, None], numbers.shape)
+    lowest = np.full(len(forest.dims), max(MAX_DEGREE.values()))
+    np.minimum.at(lowest, numbers.ravel(), of_cell.ravel())
+    np.minimum.at(lowest, forest.masters[is_hanging], of_cell[is_hanging])
+    lowest = forest.combined(lowest, np.minimum)
+    if forest.dim == 2:
+        return lowest
+    # The functions of an edge reach across its faces, to the small cells that hang on those.
+    dims = (kinds == 1).sum(axis=1)
+    for face in np.flatnonzero(dims == 2):
+        for edge in np.flatnonzero((dims == 1) & ((kinds == kinds[face]).sum(axis=1) == 2)):
+            np.minimum.at(lowest, numbers[:, edge], lowest[numbers[:, face]])
+    return forest.combined(lowest, np.minimum)
+
+
+@functools.lru_cache(maxsize=64)
+def _restriction(degree: int, *halves: int) -> sp.coo_array:
+    factors = [sp.coo_array(restriction(degree, half)) for half in halves]
+    return functools.reduce(functools.partial(sp.kron, format="coo"), factors)

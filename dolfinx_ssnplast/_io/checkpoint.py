@@ -10,10 +10,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from .._elements.geometry import mesh_cells, owned_cells
+from .._elements.geometry import Cells, mesh_cells, owned_cells
 from .._runtime.arrays import Array, is_integer, is_number
 from .._runtime.messages import warn
 from .archive import ArchiveReader, write_archive
@@ -57,25 +59,53 @@ def load_checkpoint(path: str | os.PathLike[str], mesh: Mesh, like: Record) -> R
         header = _checked_header(path, archive.header, like)
         # An obstacle may be new to the state.
         names = [n for n in like.fields if n in archive.shapes or not n.startswith("contact_")]
-        matching = _matched(path, mesh, archive)
-        fields = {}
-        for name in _FIELDS_OF_VERSION_1 if header["version"] == 1 else names:
-            shape = (archive.shapes["coordinates"][0], *like.fields[name].shape[1:])
-            values, is_valid = np.empty(like.fields[name].shape), archive.shapes.get(name) == shape
-            order = np.argsort(matching.rows)
-            rows = matching.rows[order]
-            for start, slab in archive.slabs(name) if is_valid else ():
-                mine = slice(*np.searchsorted(rows, [start, start + len(slab)]))
-                values[order[mine]] = slab[rows[mine] - start]
-                is_valid &= bool(np.isfinite(slab).all())
-            if not is_valid:
-                raise ValueError(f"{path} is corrupt: its field {name} is missing or invalid.")
-            fields[name] = matching.turned(values, like.nodes[name])
+        matching = matched(
+            path, archive, "coordinates", mesh.comm, mesh_cells(mesh, owned_cells(mesh))
+        )
+        fields = {
+            name: read_field(
+                path, archive, name, matching, like.nodes[name], like.fields[name].shape[2]
+            )
+            for name in (_FIELDS_OF_VERSION_1 if header["version"] == 1 else names)
+        }
     saved = header.get("constants") or {}
     if changed := [name for name, now in like.constants.items() if saved.get(name, now) != now]:
         warn(f"{path} was saved with a material that has other values of {', '.join(changed)}.")
     scalars = {name: header[name] for name in like.scalars}
     return Record(fields, like.nodes, scalars, like.identity, like.constants)
+
+
+def read_field(
+    path: object, archive: ArchiveReader, name: str, matching: Matching, nodes: Array, size: int
+) -> Array:
+    """This rank's cells of a field, shape (cells, these reference nodes, size). Collective."""
+    values = np.empty((len(matching.rows), len(nodes), size))
+    is_valid = archive.shapes.get(name) == (matching.count, len(nodes), size)
+    order = np.argsort(matching.rows)
+    rows = matching.rows[order]
+    for start, slab in archive.slabs(name) if is_valid else ():
+        mine = slice(*np.searchsorted(rows, [start, start + len(slab)]))
+        values[order[mine]] = slab[rows[mine] - start]
+        is_valid &= bool(np.isfinite(slab).all())
+    if not is_valid:
+        raise ValueError(f"{path} is corrupt: its field {name} is missing or invalid.")
+    return matching.turned(values, nodes)
+
+
+def check_format(path: object, header: Mapping[str, Any], name: str, version: int) -> None:
+    """Refuse another kind of file, or a version after this one."""
+    if (found := header.get("format")) != name and str(found).startswith("dolfinx-ssnplast"):
+        raise ValueError(
+            f"{path} is a {found}, and not a {name}. What problem.save wrote is for problem.load, "
+            "and what level.save wrote is for the restart of adapt_path."
+        )
+    if found != name or not is_integer(header.get("version")):
+        raise ValueError(f"{path} is truncated, corrupt or not a checkpoint.")
+    if header["version"] > version:
+        raise ValueError(
+            f"{path} has format version {header['version']}, which is newer than version "
+            f"{version}. Upgrade dolfinx-ssnplast."
+        )
 
 
 def check_identity(source: object, saved: Mapping[str, Any], present: Mapping[str, Any]) -> None:
@@ -88,13 +118,7 @@ def check_identity(source: object, saved: Mapping[str, Any], present: Mapping[st
 
 
 def _checked_header(path: object, header: dict[str, Any], like: Record) -> dict[str, Any]:
-    if header.get("format") != FORMAT or not is_integer(header.get("version")):
-        raise ValueError(f"{path} is truncated, corrupt or not a checkpoint.")
-    if header["version"] > VERSION:
-        raise ValueError(
-            f"{path} has format version {header['version']}, which is newer than version "
-            f"{VERSION}. Upgrade dolfinx-ssnplast."
-        )
+    check_format(path, header, FORMAT, VERSION)
     if header["version"] == 1:
         header = header | _IMPLIED_IN_VERSION_1
     check_identity(path, header, like.identity)
@@ -105,13 +129,15 @@ def _checked_header(path: object, header: dict[str, Any], like: Record) -> dict[
     return header
 
 
-def _matched(path: object, mesh: Mesh, archive: ArchiveReader) -> Matching:
-    cells, saved = mesh_cells(mesh, owned_cells(mesh)), archive.shapes.get("coordinates", (0,))
-    count = mesh.comm.allreduce(len(cells))
+def matched(
+    path: object, archive: ArchiveReader, name: str, comm: MPI.Intracomm, cells: Cells
+) -> Matching:
+    """Find this rank's cells among those whose coordinates have this name. Collective."""
+    saved, count = archive.shapes.get(name, (0,)), comm.allreduce(len(cells))
     fault = f"it has {saved[0]} cells and this one {count}, or their type differs"
     if saved == (count, cells.basis.size, cells.basis.dim):
-        matching = Matching(mesh.comm, cells, archive.slabs("coordinates"))
-        if not (missing := mesh.comm.allreduce(int((matching.rows < 0).sum()))):
+        matching = Matching(comm, cells, archive.slabs(name))
+        if not (missing := comm.allreduce(int((matching.rows < 0).sum()))):
             return matching
         fault = f"the coordinates of {missing} cells differ"
     raise ValueError(f"{path} was saved on another mesh: {fault}.")

@@ -31,12 +31,13 @@ class Matching:
 
     Attributes:
         rows: For each cell, its row in the file, or -1.
+        count: The cells of all ranks.
     """
 
     def __init__(
         self, comm: MPI.Intracomm, cells: Cells, saved: Iterable[tuple[int, Array]]
     ) -> None:
-        self._corners = basix.geometry(cells.basis.cell)
+        self._corners, self.count = basix.geometry(cells.basis.cell), comm.allreduce(len(cells))
         x, count = node_coordinates(cells), len(self._corners)
         size = comm.allreduce(np.abs(cells.offsets).max(initial=0.0), MPI.MAX)
         tolerance = 1e-10 * max(size, comm.allreduce(np.abs(x).max(initial=0.0), MPI.MAX))

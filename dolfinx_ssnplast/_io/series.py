@@ -17,6 +17,7 @@ from .lattice import picture
 from .vtk import PvdWriter
 
 DEFAULT_FIELDS = ("displacement", "von_mises", "accumulated_plastic_strain")
+CONTACT_FIELDS = (*DEFAULT_FIELDS, "contact_pressure")
 _WRITERS: dict[str, type[PvdWriter] | type[BpWriter]] = {".pvd": PvdWriter, ".bp": BpWriter}
 
 

@@ -83,8 +83,8 @@ class Increment(ABC):
     def __call__(self, b: Array, c: Array) -> Reply: ...
 
     @abstractmethod
-    def misfit(self, b: Array, c: Array) -> tuple[Array, Array]:
-        """For error estimates: c - c*, and by how much the work c* . b falls short of the law's."""
+    def excess(self, c: Array) -> Array:
+        """For error estimates: the part of c that the law does not allow without a flow."""
 
     def start(self, c: Array) -> Array:
         """The c to start from, given that of the last step."""
@@ -177,5 +177,5 @@ class NoFlow(Increment):
         S, active = -self.rho[:, None] * b, np.empty(0, dtype=int)
         return Reply(S, self.rho, active, none, none, advance=lambda: Advance(zeros, zeros))
 
-    def misfit(self, b: Array, c: Array) -> tuple[Array, Array]:
-        return -self.rho[:, None] * b, np.zeros(len(b))
+    def excess(self, c: Array) -> Array:
+        return np.zeros(c.shape)

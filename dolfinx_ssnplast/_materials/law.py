@@ -128,12 +128,11 @@ class _Patchwork(Increment):
             c[member.at, : member.size] = step.start(c[member.at, : member.size])
         return c
 
-    def misfit(self, b: Array, c: Array) -> tuple[Array, Array]:
-        miss, gap = np.zeros(b.shape), np.empty(len(b))
+    def excess(self, c: Array) -> Array:
+        excess = np.zeros(c.shape)
         for member, step in self.steps:
-            own = np.s_[member.at, : member.size]
-            miss[own], gap[member.at] = step.misfit(b[own], c[own])
-        return miss, gap
+            excess[member.at, : member.size] = step.excess(c[member.at, : member.size])
+        return excess
 
     def __call__(self, b: Array, c: Array) -> Reply:
         (count, L), replies = b.shape, []

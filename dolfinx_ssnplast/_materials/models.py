@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -93,6 +93,11 @@ class Model:
             return planar
         hoop = np.outer(self.strains[:, 2, 2], [1.0, 0.0])
         return np.concatenate([planar, hoop[:, :, None]], axis=2)
+
+    @functools.cached_property
+    def planar(self) -> "Model":
+        """Without the hoop strain and the weight of axisymmetry."""
+        return replace(self, is_axisymmetric=False)
 
     @property
     def block_size(self) -> int:

@@ -135,14 +135,11 @@ class _Step(Increment):
         S[flow.at] = flow.S
         return Reply(S, idle, flow.at, flow.X, flow.Y, size, advance=lambda: self._advance(flow))
 
-    def misfit(self, b: Array, c: Array) -> tuple[Array, Array]:
-        flow, best = (
-            self.rule.flow(b, c, self.resistance, self.setting),
-            c + self.setting.rho[:, None] * b,
-        )
-        best[flow.at] = flow.best()
-        increment = self.rule.equivalent_strain(b, np.arange(len(b)))[0]
-        return c - best, increment * self.resistance(increment)[0] - row_dots(best, b)
+    def excess(self, c: Array) -> Array:
+        excess = np.zeros(c.shape)
+        flow = self.rule.flow(excess, c, self.resistance, self.setting)
+        excess[flow.at] = c[flow.at] - flow.best()
+        return excess
 
     def _advance(self, flow: Flow) -> Advance:
         # On a steep curve, the round-off in b would move the yield stress. That in b* does not.
@@ -166,8 +163,8 @@ class _ShiftedStep(_Step):
         X = sum(term.stress(a) for term, a in self.terms.values())
         return X + super().start(c - X)
 
-    def misfit(self, b: Array, c: Array) -> tuple[Array, Array]:
-        return super().misfit(b, self._shifted(b, c)[0])
+    def excess(self, c: Array) -> Array:
+        return super().excess(self._shifted(np.zeros(c.shape), c)[0])
 
     def _shifted(self, b: Array, c: Array) -> tuple[Array, dict[str, Array], Array, Array]:
         """c - X(b), the new back strains, and dp with its gradient."""

@@ -4,6 +4,7 @@ The stress c and the inelastic strain p + b make up the strain eps = p + b + C^-
 S = c - stress(eps). For the tangent T, its blocks are X = -T and Y = I - T C^-1.
 """
 
+import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -121,8 +122,11 @@ class _UserStep(Increment):
         size = np.maximum(size, 0.1 * size.max() + 1e-4 * rho * np.abs(strain).max()).clip(1e-100)
         return Reply(S, rho, at, -T, Y, size, advance=advance)
 
-    def misfit(self, b: Array, c: Array) -> tuple[Array, Array]:
-        return self(b, c).S, np.zeros(len(b))
+    def excess(self, c: Array) -> Array:
+        # Between the Gauss points the state is interpolated, and the update may not take that.
+        with contextlib.suppress(UpdateError), np.errstate(all="ignore"):
+            return self(np.zeros(c.shape), c).S
+        return np.zeros(c.shape)
 
     def _differences(self, strain: Array, stress: Array) -> Array:
         E = self._points.to_mandel

@@ -112,7 +112,7 @@ class Body:
         self, space: Space, medium: Medium, scheme: Scheme, extras: Extras, settings: SolverSettings
     ) -> None:
         self.space, self.medium, self.comm = space, medium, space.layout.comm
-        self.scheme, self._newton, self._fault = scheme, settings.newton, extras.fault
+        self.scheme, self.newton, self._fault = scheme, settings.newton, extras.fault
         if extras.has_contact and not settings.newton.condense:
             raise ValueError("An Obstacle needs condense=True.")
         with one_thread_per_rank(self.comm):
@@ -121,8 +121,8 @@ class Body:
         self._hardening = self._hardening_share()
         # The softer the tangent can get, the further a rough linear solve throws Newton's method.
         roughest = min(max(self._hardening / 2, _ROUGHEST), 0.1)
-        symmetry = symmetry_of(medium.composition.behaviours, self._newton)
-        self._method = Method(blocks, self._newton, settings.petsc, symmetry, roughest)
+        symmetry = symmetry_of(medium.composition.behaviours, self.newton)
+        self._method = Method(blocks, self.newton, settings.petsc, symmetry, roughest)
         self._predictor = Predictor(self.comm)
         self._largest_step = 0.0
 
@@ -159,7 +159,7 @@ class Body:
         """
         blocks, layout = self.blocks, self.space.layout
         with one_thread_per_rank(self.comm):
-            u, load, law = self._pose(state, loading, self._newton.jacobian == "exact")
+            u, load, law = self._pose(state, loading, self.newton.jacobian == "exact")
             signature = load.l / np.sqrt(blocks.A_diagonal)
             if loading.obstacles:
                 signature = np.r_[signature, loading.obstacles.step.signature]
@@ -201,7 +201,7 @@ class Body:
         self, state: State, loading: Loading, is_exact: bool
     ) -> tuple[Array, Load, Increment]:
         """u with the supports moved, the constant terms of the step, and its local law."""
-        blocks, newton = self.blocks, self._newton
+        blocks, newton = self.blocks, self.newton
         u, l, m = self._imbalance(state, loading)
         if self._fault:
             raise UnsolvableError(self._fault)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from .._elements.medium import Medium, constant_times, times
 from .._elements.scheme import Element
 from .._elements.tables import Points, Table
 from .._materials.models import Model
-from .._runtime.arrays import Array
+from .._runtime.arrays import Array, Indices
+from .body import Body, State
 
 
 def field_shapes(model: Model) -> dict[str, tuple[int, ...]]:
@@ -61,6 +62,10 @@ class Patch:
     back_stresses: Array | None
     pressure: Array | None = None
 
+    def __getitem__(self, some: Indices) -> "Patch":
+        arrays = {n: a[..., some] for n, a in vars(self).items() if isinstance(a, np.ndarray)}
+        return replace(self, cells=self.cells[some], **arrays)  # type: ignore[arg-type]
+
     @property
     def gauss(self) -> Basis:
         """The basis that is nodal at the Gauss points."""
@@ -70,14 +75,22 @@ class Patch:
         """From the Gauss points to these, shape (components, points, cells)."""
         return self.gauss.at(points)(values)[:, 0]
 
+    def displacement(self, points: Points) -> Array:
+        """Shape (gdim, points, cells)."""
+        return self.basis.at(points)(self.u)[:, 0]
+
+    def strain(self, model: Model, points: Points) -> Array:
+        """Coefficients of eps(u), shape (s, points, cells)."""
+        metric = Metric(self.cells, points, model)
+        gradients = metric.gradients(self.basis.at(points, metric.rows)(self.u))
+        return np.tensordot(model.symmetrizer, gradients, 2)
+
     def stress(self, medium: Medium, points: Points) -> Array:
         """Coefficients of the stress, shape (s, points, cells)."""
         if self.element.is_collocated:
             return self.interpolated(self.stresses, points)
-        model, metric = medium.model, Metric(self.cells, points, medium.model)
-        gradients = metric.gradients(self.basis.at(points, metric.rows)(self.u))
-        strain = np.tensordot(model.symmetrizer, gradients, 2)
-        strain -= constant_times(model.Phi, self.interpolated(self.p, points))
+        strain = self.strain(medium.model, points)
+        strain -= constant_times(medium.model.Phi, self.interpolated(self.p, points))
         strain -= medium.initial_strain(self.cells, points)
         return times(medium.elasticity(self.cells, points), strain)
 
@@ -85,7 +98,7 @@ class Patch:
         """The finite element function itself, shape (cells * points, *its shape)."""
         model = medium.model
         if name == "displacement":
-            values = self.basis.at(points)(self.u)[:, 0]
+            values = self.displacement(points)
         elif name == "contact_pressure":
             nodal = 0 * self.u[:1] if self.pressure is None else self.pressure
             values = self.basis.at(points)(nodal)[:, 0].clip(0)
@@ -125,6 +138,24 @@ class Patch:
         if name == "von_mises":
             return _von_mises(medium.model, self.stresses)
         return {"stress": self.stresses, "plastic_strain": self.p}.get(name, self.accumulated)
+
+
+def by_cell(values: Array, cells: int) -> Array:
+    """From shape (Gauss points of some cells, k) to (k, those of one cell, cells)."""
+    return values.reshape(cells, -1, values.shape[1]).T
+
+
+def patches_of(body: Body, state: State, stress: Array, pressure: Array | None) -> list[Patch]:
+    """A state on each batch, with its stress and its pressure at the local nodes. Collective."""
+    u, history, patches = body.space.layout.nodal.expand(state.u), state.history, []
+    fields = [history.plastic, history.accumulated[:, None], stress]
+    fields += [body.law.back_stress(history)] if history.variables else []
+    for batch, run in zip(body.space.batches, body.blocks.runs, strict=True):
+        p, accumulated, stresses, *back = (by_cell(f[run], len(batch.cells)) for f in fields)
+        at_nodes = None if pressure is None else pressure[batch.nodes][None]
+        own = u[batch.dofs], p, accumulated, stresses, back[0] if back else None, at_nodes
+        patches.append(Patch(batch.cells, batch.basis, body.scheme.element, *own))
+    return patches
 
 
 def _von_mises(model: Model, stress: Array) -> Array:

@@ -1,19 +1,17 @@
 """The UFL definition of the problem. The kernels compute the same, faster, and are tested on it."""
 
 from collections.abc import Callable
-from typing import Any
 
 import ufl
 from dolfinx.mesh import Mesh
 
+from .._elements.formulas import Expr
 from .._elements.medium import Medium
 from .._materials.coefficients import Coefficient, as_ufl
 from .._materials.composition import choice
 from .._materials.elasticity import Modulus
 from .._materials.part import sampled
 from .._runtime.arrays import Array
-
-Expr = Any
 
 
 class Forms:

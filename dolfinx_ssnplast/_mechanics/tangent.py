@@ -117,11 +117,11 @@ class Tangent:
     def restrain(self, restraint: Restraint) -> Action:
         """Put a restraint into the matrix. Returns the product without its penalty."""
         self._restraint, block, nodes = restraint, self.space.layout.block, restraint.nodes
+        penalty = self._penalty(restraint)
         if "assembled" in vars(self):
-            self.assembled.stiffen(nodes, restraint.springs + self._penalty(restraint))
+            self.assembled.stiffen(nodes, restraint.springs + penalty)
         if self.smooths_without_matrix:
             return self.operator
-        penalty = self._penalty(restraint)
 
         def product(x: Array) -> Array:
             result = self.assembled(x).copy()

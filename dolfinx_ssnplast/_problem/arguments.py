@@ -1,6 +1,5 @@
 """Checks of the space and the load that users hand in."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import basix
@@ -9,6 +8,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from .._elements.sources import CompilerOptions, copied
 from .._elements.validation import check_degree, check_mesh
 
 
@@ -30,7 +30,7 @@ def check_space(V: fem.FunctionSpace) -> None:
         raise ValueError(f"V has {size:,} unknowns, and the limit is {most:,}.")
 
 
-def compiled_load(L: Any, V: fem.FunctionSpace, options: Mapping[str, Any]) -> fem.Form | None:
+def compiled_load(L: Any, V: fem.FunctionSpace, options: CompilerOptions) -> fem.Form | None:
     """The linear form, or None if there is none or UFL has simplified it to zero."""
     if L is None or isinstance(L, ufl.ZeroBaseForm) or (isinstance(L, ufl.Form) and L.empty()):
         return None
@@ -44,5 +44,4 @@ def compiled_load(L: Any, V: fem.FunctionSpace, options: Mapping[str, Any]) -> f
         raise ValueError(f"L must be a linear form, but it has {len(spaces)} arguments.")
     if spaces[0] != V._cpp_object:
         raise ValueError("L is a form on another space. Write it with ufl.TestFunction(V).")
-    copies = {name: dict(option) for name, option in options.items() if option}
-    return L if isinstance(L, fem.Form) else fem.form(L, **copies)
+    return L if isinstance(L, fem.Form) else fem.form(L, **copied(options))

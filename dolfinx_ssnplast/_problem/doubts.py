@@ -2,10 +2,14 @@
 
 from .._mechanics.body import SMALL_STRAIN, Body, Outcome
 from .._mechanics.locking import swinging_stress
+from .._runtime.arrays import row_norms
 from .._runtime.messages import warn
+from .._runtime.parallel import global_sum
 
 _MOST_SWING = 0.7
 """Of the squared deviator. On Cook's membrane and the flat punch, the error there is 5 to 10 %."""
+_MORE_THAN_A_POINT = 1e-3
+"""A share of the volume."""
 
 
 class SmallStrainWarning(UserWarning):
@@ -23,9 +27,14 @@ class Doubts:
         self._voiced: set[type[Warning]] = set()
         self._greatest = 0.0
 
-    def voice(self, body: Body, outcome: Outcome) -> None:
-        """Collective."""
-        if (strain := outcome.stresses.strain) > SMALL_STRAIN:
+    def voice(self, body: Body, outcome: Outcome, is_refined: bool = False) -> None:
+        """Collective. Refinement seeks out singular points, so their strains then do not count."""
+        strain, is_wide = outcome.stresses.strain, True
+        if strain > SMALL_STRAIN and is_refined:
+            is_large = row_norms(outcome.state.history.plastic) > SMALL_STRAIN
+            part, whole = global_sum(body.comm, [body.blocks.D @ is_large, body.blocks.D.sum()])
+            is_wide = part > _MORE_THAN_A_POINT * whole
+        if strain > SMALL_STRAIN and is_wide:
             self._once(
                 f"The strain reaches {strain:.3g}, outside the small-strain range (up to "
                 f"{SMALL_STRAIN}). Unless that is at a singular point, the body is near collapse.",

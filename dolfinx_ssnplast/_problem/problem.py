@@ -12,16 +12,17 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
+from .._elements.formulas import Expr
 from .._elements.geometry import mesh_cells
 from .._elements.locate import locate
 from .._elements.tables import Points
 from .._io.checkpoint import Record, check_identity, load_checkpoint, save_checkpoint
-from .._io.series import DEFAULT_FIELDS, TimeSeries
+from .._io.series import CONTACT_FIELDS, TimeSeries
 from .._materials.coefficients import Coefficient
 from .._materials.material import Material, composition_of
 from .._mechanics.body import SolverSettings, State
 from .._mechanics.fields import field_shape
-from .._mechanics.forms import Expr, tensor, von_mises
+from .._mechanics.forms import tensor, von_mises
 from .._runtime.arrays import Array
 from .._runtime.jit import cache_folder
 from .._runtime.parallel import anywhere, global_sum, shared_errors
@@ -29,11 +30,14 @@ from .._semismooth.options import NewtonOptions, Report, checked_options
 from .._semismooth.system import Unknowns
 from .._semismooth.whole import WholeSystem
 from .._supports.obstacle import Obstacle
-from .._supports.supports import Support
+from .._supports.supports import Support, checked_supports
 from .._supports.touching import Imprint
-from .cold_work import cold_worked
+from .arguments import check_space
+from .cold_work import ColdWork
 from .doubts import Doubts
+from .estimate import Estimate, estimated
 from .setup import Setup
+from .statement import Statement
 from .store import Store
 
 
@@ -91,18 +95,12 @@ class PlasticityProblem:
         petsc = {"petsc_options_prefix": petsc_options_prefix, "petsc_options": petsc_options}
         settings = SolverSettings(checked_options(newton), petsc, cache_folder(jit_options))
         compiler = {"jit_options": jit_options, "form_compiler_options": form_compiler_options}
-        self._setup = Setup(
-            V,
-            composition_of(material),
-            L,
-            bcs,
-            model,
-            element,
-            initial_strain,
-            stiffness,
-            settings,
-            compiler,
+        composition = composition_of(material)
+        check_space(V)
+        statement = Statement(
+            V.mesh, composition, model, element, initial_strain, settings, compiler
         )
+        self._setup = Setup(V, statement, L, bcs, stiffness)
         self._store, self._doubts = Store(V, self._setup.body), Doubts()
         self._series: dict[str, TimeSeries] = {}
         self._is_restarted = False
@@ -115,15 +113,15 @@ class PlasticityProblem:
     @bcs.setter
     def bcs(self, bcs: Sequence[Support] | None) -> None:
         setup, store = self._setup, self._store
-        setup.check_mesh()
+        setup.statement.check_mesh()
         known = dict(zip(self._obstacles, store.imprints(setup.supports), strict=True))
-        setup.support(bcs)
+        setup.support(checked_supports(bcs))
         imprints = dict(zip(self._obstacles, store.imprints(setup.supports), strict=True))
         for bc, member in setup.supports.obstacles.items():
             if bc not in known and store.has_moved():  # Its slip counts from where it is now.
                 imprints[bc] = replace(imprints[bc], motion=np.zeros_like(imprints[bc].motion))
                 imprints[bc].motion[member.surface.nodes] = member.pose().motion
-        store.put_imprints(setup.site, imprints)
+        store.put_imprints(setup.plain, imprints)
 
     @property
     def u(self) -> fem.Function:
@@ -201,7 +199,7 @@ class PlasticityProblem:
             guess = like.filled_with(start.array_r)
         outcome, imprints = setup.step(state, self._store.imprints(setup.supports), dt, guess)
         self._doubts.voice(setup.body, outcome)
-        self._store.put_imprints(setup.site, dict(zip(self._obstacles, imprints, strict=True)))
+        self._store.put_imprints(setup.plain, dict(zip(self._obstacles, imprints, strict=True)))
         self._commit(outcome.state, outcome.reactions, outcome.stresses.at_points)
         self._store.dissipation += outcome.dissipation
         return outcome.report
@@ -215,6 +213,14 @@ class PlasticityProblem:
         return body.whole_system(
             state, self._setup.loading(state, self._store.imprints(self._setup.supports), dt)
         )
+
+    def estimate(self) -> Estimate:
+        """The error of the discretization in space, after the last step.
+
+        Raises:
+            ValueError: If the loads have changed since that step.
+        """
+        return estimated(self._setup, self._store)
 
     def dissipation(self) -> float:
         """psi_hp of the plastic increments, with the initial yield radius, over all steps."""
@@ -236,7 +242,7 @@ class PlasticityProblem:
         if not any(obstacle is known for known in self._obstacles):
             raise ValueError("obstacle must be one of those that the problem was given in bcs.")
         Q, unknowns = self._setup.V.sub(0).collapse()
-        pressure, site = fem.Function(Q, name="contact_pressure"), self._setup.site
+        pressure, site = fem.Function(Q, name="contact_pressure"), self._setup.plain
         values = site.everywhere(self._imprint(obstacle).pressure[:, 0])
         pressure.x.array[:] = values[np.ravel(unknowns) // site.dim]
         return pressure
@@ -284,12 +290,12 @@ class PlasticityProblem:
             self._series[key] = TimeSeries(setup.mesh, key, setup.space.degree, self._is_restarted)
         patches = [self._store.patch(batch.cells) for batch in setup.space.batches]
         if fields is None and self._obstacles:
-            fields = (*DEFAULT_FIELDS, "contact_pressure")
+            fields = CONTACT_FIELDS
         self._series[key].write(patches, medium, self.time if t is None else t, fields)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole state to one file. An existing one is replaced only at the very end."""
-        self._setup.check_mesh()
+        self._setup.statement.check_mesh()
         save_checkpoint(path, self._setup.mesh, self._store.record(self._obstacles))
 
     def load(self, path: str | os.PathLike[str]) -> None:
@@ -299,7 +305,7 @@ class PlasticityProblem:
             ValueError: If the file is damaged, too new, or for another mesh, degree, model,
                 element or kind of material. The state then stays as it was.
         """
-        self._setup.check_mesh()
+        self._setup.statement.check_mesh()
         record = load_checkpoint(path, self._setup.mesh, self._store.record(self._obstacles))
         body = self._setup.body if "stress" in record.fields else self._setup.refresh()
         self._restore(record, self._obstacles)
@@ -332,10 +338,17 @@ class PlasticityProblem:
                 that it causes into equilibrium. Back stresses are those of a straight path to it.
             accumulated_plastic_strain: What isotropic hardening starts from.
         """
-        state = cold_worked(self._setup, plastic_strain, accumulated_plastic_strain)
+        given, state, work = (
+            (plastic_strain, accumulated_plastic_strain),
+            self._setup.refresh().rest(),
+            None,
+        )
+        if any(value is not None for value in given):
+            work = ColdWork(self._setup.statement, *given)
+            state = work.state(self._setup)
         stresses = self._setup.body.blocks.surveyed(state.u, state.history.plastic)[2]
         self._commit(state, np.zeros_like(state.u), stresses.at_points)
-        self._store.dissipation, self._store.contact = 0.0, {}
+        self._store.begin(work)
         self._break_off()
 
     @property

@@ -1,180 +1,103 @@
-"""The discretization of a problem, kept in step with the user's mesh and coefficients."""
+"""The discretization of a problem in the user's own space."""
 
 import functools
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 import ufl
 from dolfinx import fem, la
 
-from .._elements.medium import Medium, as_initial_strain
-from .._elements.pieces import find_pieces
-from .._elements.sampling import ExpressionSampler, StandIn
-from .._elements.scheme import Scheme, select_element
-from .._elements.sources import Sources, Watch, arrays_of
+from .._elements.faces import Faces
+from .._elements.lineage import Lineage
+from .._elements.medium import Medium
+from .._elements.sampling import ExpressionSampler
+from .._elements.sources import arrays_of
 from .._elements.space import UniformSpace
-from .._elements.validation import check_model
-from .._linalg.layout import Layout
-from .._materials.coefficients import Coefficient
-from .._materials.composition import Composition
-from .._materials.models import select_model
 from .._materials.part import Parameter
-from .._mechanics.body import Body, Loading, Outcome, SolverSettings, State
 from .._mechanics.forms import Forms
-from .._mechanics.tangent import Extras
-from .._runtime.arrays import Array, is_integer
-from .._runtime.parallel import anywhere
-from .._semismooth.system import Unknowns
+from .._runtime.arrays import Array
+from .._supports.dirichlet import Condition, Dirichlet
 from .._supports.facets import Site
+from .._supports.loads import Loads
 from .._supports.springs import Springs
-from .._supports.supports import Supports
-from .._supports.touching import Imprint
-from .arguments import check_space, compiled_load
+from .._supports.supports import Support, checked_supports
+from .._supports.terms import Term, terms_of
+from .arguments import compiled_load
+from .statement import Statement
+from .stepper import Stepper
 
 
-class Setup:
-    """Takes the arguments of `PlasticityProblem`. All methods are collective."""
+class Setup(Stepper):
+    """Takes the arguments of `PlasticityProblem`. DOLFINx assembles its load and its springs."""
 
     def __init__(
-        self,
-        V: fem.FunctionSpace,
-        composition: Composition,
-        L: Any,
-        bcs: Any,
-        model: str | None,
-        element: str,
-        initial_strain: Coefficient,
-        stiffness: Any,
-        settings: SolverSettings,
-        compiler: Mapping[str, Any],
+        self, V: fem.FunctionSpace, statement: Statement, L: Any, bcs: Any, stiffness: Any
     ) -> None:
-        check_space(V)
-        self.V, self.mesh, self.compiler, mesh = V, V.mesh, compiler, V.mesh
-        self.composition, self._settings = composition, settings
-        self.model = composition.suited(select_model(model, mesh.geometry.dim))
-        check_model(mesh, self.model)
-        self._initial = as_initial_strain(initial_strain, self.model)
-        self._coordinates = mesh.geometry.x.copy()
-        self.space = UniformSpace(V)
+        self.V, self.scheme, compiler = V, statement.scheme, statement.compiler
+        space, self._given = UniformSpace(V), {"L": L, "stiffness": stiffness}
         self._L = compiled_load(L, V, compiler)
-        self._pieces = find_pieces(mesh)
-        site = Site(V, self.space, self.model)
-        self._springs = None if stiffness is None else Springs(site, stiffness, compiler)
-        self._spring_matrix = self._springs.matrix() if self._springs else None
-        terminals = (*L.coefficients(), *L.constants()) if isinstance(L, ufl.Form) else ()
-        self._inputs = [Parameter("L", terminal) for terminal in terminals]
-
-        linear, law = list(composition.linear_parameters()), list(composition.law_parameters())
-        self._sources = sources = Sources(mesh, [*linear, *law, self._initial], compiler)
-        self._is_torn = False
-        springs = self._springs.parameters if self._springs else []
-        self._watches = Watch(mesh, linear), Watch(mesh, law), Watch(mesh, springs)
-        self._inputs += [*linear, *law, *springs, self._initial]
-        asked = (compiler["form_compiler_options"] or {}).get("quadrature_degree", 0)
-        least = asked if is_integer(asked) else 0
-        self.scheme = scheme = Scheme.on(
-            sources, select_element(element), self.model, composition, least
-        )
-        scheme.element.points(scheme.cell, self.space.degree)  # It refuses what it cannot do.
-        sampler = ExpressionSampler(sources, scheme.rules(self.space.degree))
-        self._medium = Medium(self.model, composition, self._initial, sampler)
-        self.support(bcs)
-
-    def support(self, bcs: Any) -> None:
-        """Take other supports. If they are refused, the old ones stay."""
-        plain = self.space.layout
-        layout = Layout(plain.comm, plain.block, plain.size // plain.block, plain.ghost_nodes)
-        site = Site(self.V, self.space.with_layout(layout), self.model)
-        supports = Supports(bcs, site, self._pieces, self._spring_matrix, self.compiler)
-        self._sources.refresh()
-        self.body, self.supports, self.site = self._new_body(supports), supports, site
-
-    def _new_body(self, supports: Supports) -> Body:
-        is_rough = any(member.has_friction for member in supports.obstacles.values())
-        extras = Extras(self._spring_matrix, bool(supports.obstacles), is_rough, supports.fault)
-        return Body(supports.space, self._medium, self.scheme, extras, self._settings)
+        self._form = None if stiffness is None else Springs(stiffness, V, space.layout, compiler)
+        self.spring_parameters = _terminals("stiffness", stiffness)
+        self._parameters = [*_terminals("L", L), *statement.parameters, *self.spring_parameters]
+        self.scheme.element.points(self.scheme.cell, space.degree)  # It refuses what it cannot do.
+        sampler = ExpressionSampler(statement.sources, self.scheme.rules(space.degree))
+        site = Site(space, statement.model, Lineage(V.mesh), compiler)
+        medium = statement.medium(sampler)
+        super().__init__(statement, site, medium, statement.pieces, self.spring_parameters)
+        self.support(checked_supports(bcs))
 
     def inputs(self) -> list[Array]:
         """The values of the Constants and Functions that the problem reads."""
-        values = [bc.g for bc in self.supports.given if isinstance(bc, fem.DirichletBC)]
+        values = [bc.g for bc in self.supports.conditions]
         prescribed = [g.value if hasattr(g, "value") else g.x.array for g in values]
-        return prescribed + arrays_of([*self._inputs, *self.supports.parameters()])
+        return prescribed + arrays_of([*self._parameters, *self.supports.parameters()])
 
     @functools.cached_property
     def forms(self) -> Forms:
         degree = self.scheme.quadrature_degree(self.space.degree)
-        return Forms(self.mesh, self._medium, self._sources.smooth, degree)
+        return Forms(self.mesh, self.medium, self.statement.sources.smooth, degree)
 
-    def refresh(self) -> Body:
-        """The body, for the present values of the coefficients."""
-        self.check_mesh()
-        self._sources.refresh()
-        linear, law, springs = self._watches
-        if self._springs and springs.has_changed():
-            # They decide which motions are free, so the supports are set up anew.
-            self._spring_matrix = self._springs.matrix()
-            self.support(self.supports.given)
-            springs.settle()
-        if linear.has_changed() or self._is_torn:
-            # An error halfway through would leave moduli that are neither the old nor the new ones.
-            self._is_torn = True
-            if not self.body.update_moduli():
-                self.body = self._new_body(self.supports)
-            self._is_torn = False
-        if law.has_changed() or self.composition.is_live:
-            self.body.update_law()
-        linear.settle()
-        law.settle()
-        return self.body
+    @functools.cached_property
+    def faces(self) -> Faces:
+        return Faces.of(self.mesh)
 
-    def step(
-        self,
-        state: State,
-        imprints: Sequence[Imprint],
-        dt: float | None,
-        start: Unknowns | None = None,
-    ) -> tuple[Outcome, list[Imprint]]:
-        """From a state to the present loads. The reactions leave out those of obstacles."""
-        body, supports = self.refresh(), self.supports
-        loading = self.loading(state, imprints, dt)
-        outcome = body.step(state, loading, start)
-        imprints = list(imprints)
-        if supports.contact and loading.obstacles:
-            imprints = supports.contact.imprints(
-                loading.obstacles, outcome.state.u, outcome.contact_forces
-            )
-        reactions = outcome.reactions - sum(imprint.force.ravel() for imprint in imprints)
-        state = replace(outcome.state, u=supports.centred(outcome.state.u))
-        return replace(outcome, state=state, reactions=reactions), imprints
+    @functools.cached_property
+    def terms(self) -> tuple[list[Term], list[str]]:
+        """Those of the load and the springs, as `terms_of` gives them."""
+        L, springs = (terms_of(*pair, self.mesh, self.faces) for pair in self._given.items())
+        return L[0] + springs[0], L[1] + springs[1]
 
-    def loading(self, state: State, imprints: Sequence[Imprint], dt: float | None) -> Loading:
-        """The present load and supports."""
-        forces = np.zeros(self.space.layout.size)
-        if self._L is not None:
-            vector = fem.assemble_vector(self._L)
-            vector.scatter_reverse(la.InsertMode.add)
-            forces = vector.array[: len(forces)]
-        u, contact = self.supports.placed(state.u), self.supports.contact
-        approach = (
-            contact.approach(imprints, state.u, u, self.body.blocks.A_diagonal) if contact else None
-        )
-        return Loading(self.supports.loaded(forces), u, dt, approach)
+    @functools.cached_property
+    def loads(self) -> Loads:
+        """Those terms, for any points."""
+        terms = self.terms[0]
+        return Loads(terms, self.statement.formulas_of(terms), self.plain.lineage, self.model)
 
     def medium_anywhere(self) -> Medium:
         """For any points of the cells."""
-        self.check_mesh()
-        self._sources.refresh()
-        return self._stand_in
+        self.statement.check_mesh()
+        return self.statement.medium(self.statement.formulas.now())
 
-    def check_mesh(self) -> None:
-        if anywhere(self.mesh.comm, not np.array_equal(self.mesh.geometry.x, self._coordinates)):
-            raise ValueError(
-                "The mesh has moved since the problem was set up. Move it first, or make a new "
-                "problem."
-            )
+    def _reread(self) -> None:
+        self.statement.sources.refresh()
 
-    @functools.cached_property
-    def _stand_in(self) -> Medium:
-        return Medium(self.model, self.composition, self._initial, StandIn(self._sources))
+    def _spring_matrix(self) -> sp.csr_array | None:
+        return self._form.matrix() if self._form else None
+
+    def _forces(self) -> Array:
+        if self._L is None:
+            return np.zeros(self.space.layout.size)
+        vector = fem.assemble_vector(self._L)
+        vector.scatter_reverse(la.InsertMode.add)
+        return vector.array[: self.space.layout.size]
+
+    def _conditions(self, given: tuple[Support, ...]) -> Mapping[Any, Condition]:
+        conditions = (bc for bc in given if isinstance(bc, fem.DirichletBC))
+        return {bc: Dirichlet(bc, self.V, self.space.layout) for bc in conditions}
+
+
+def _terminals(name: str, form: Any) -> list[Parameter]:
+    values = (*form.coefficients(), *form.constants()) if isinstance(form, ufl.Form) else ()
+    return [Parameter(name, value) for value in values]

@@ -4,6 +4,7 @@ import logging
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -12,6 +13,7 @@ from .._runtime.arrays import is_integer, is_number
 from .._runtime.messages import warn
 from .._semismooth.options import ConvergenceError, Report, UnsolvableError
 from .problem import PlasticityProblem, workings
+from .statement import Statement
 
 _log = logging.getLogger("dolfinx_ssnplast")
 
@@ -58,6 +60,13 @@ def load_path(
             last time reached, which is `problem.time`.
     """
     workings(problem)
+    return _follow(
+        problem, apply, checked_times(apply, times, start, max_halvings), start, max_halvings
+    )
+
+
+def checked_times(apply: Any, times: Any, start: Any, max_halvings: Any) -> list[float]:
+    """Check the arguments that pose a history."""
     if not callable(apply):
         raise TypeError("apply must be a function of the time.")
     if not (is_integer(max_halvings) and 0 <= max_halvings <= 40):
@@ -71,7 +80,55 @@ def load_path(
         is_number(start) and np.isfinite(start) and all(start <= t for t in targets)
     ):
         raise ValueError(f"start must be a number that is not after the first time, not {start!r}.")
-    return _follow(problem, apply, np.array(targets, dtype=float).tolist(), start, max_halvings)
+    return np.array(targets, dtype=float).tolist()
+
+
+class Walk:
+    """Goes from time to time. A step that fails is halved, and later steps grow again.
+
+    Args:
+        solve: Takes a step of some duration to the present loads.
+        apply: Sets them.
+        statement: Tells whether the duration matters.
+        now: The time of the state, if it is known. It follows each step.
+        max_halvings: See `load_path`.
+    """
+
+    def __init__(
+        self,
+        solve: Callable[[float | None, float], Report],
+        apply: Callable[[float], object],
+        statement: Statement,
+        now: float | None,
+        max_halvings: int,
+    ) -> None:
+        self._solve, self._apply, self.now = solve, apply, now
+        self.takes_time = any(law.takes_time for law in statement.composition.behaviours)
+        self.speaks = statement.mesh.comm.rank == 0
+        self._shortest, self._length = (1 - 1e-9) / 2**max_halvings, np.inf
+
+    def to(self, target: float) -> LoadStep:
+        interval, substeps = 0.0 if self.now is None else max(target - self.now, 0.0), 0
+        while not substeps or self.now != target:
+            now, length = self.now, self._length
+            remaining = 0.0 if now is None or not interval else target - now
+            # The margin keeps round-off from leaving a sliver of the interval.
+            t = target if remaining <= length * (1 + 1e-9) else target - remaining + length
+            self._apply(t)
+            try:
+                report = self._solve(t - (now or 0.0) if self.takes_time else None, t)
+            except ConvergenceError as error:
+                self._length = min(length, remaining) / 2
+                is_hopeless = isinstance(error, UnsolvableError) or not interval
+                if is_hopeless or self._length < interval * self._shortest:
+                    if now is not None:
+                        self._apply(now)
+                    raise _stuck(now, t, error) from error
+                if self.speaks:
+                    _log.info("The step to t = %g failed, and is halved.", t)
+                continue
+            self.now, substeps, self._length = t, substeps + 1, 2 * length
+        return LoadStep(target, report, substeps)
 
 
 def _follow(
@@ -86,43 +143,29 @@ def _follow(
         now = store.time if store.time is not None or store.has_moved() else 0.0
         if store.time is not None and times and times[0] < store.time:
             times, now = _resumed(problem, apply, times, store.time)
-    takes_time = any(behaviour.takes_time for behaviour in setup.composition.behaviours)
-    if takes_time and times and (now is None or now > times[0]):
+
+    def solve(dt: float | None, t: float) -> Report:
+        report = problem.solve() if dt is None else problem.solve(dt=dt)
+        store.time = t
+        return report
+
+    walk = Walk(solve, apply, setup.statement, now, max_halvings)
+    if walk.takes_time and times and (now is None or now > times[0]):
         raise ValueError(
             "The material can depend on the rate, so load_path has to know when its first step "
             "begins. Give that time as start."
         )
-    speaks = setup.mesh.comm.rank == 0
     is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    has_bar = speaks and is_watched
-    length = np.inf
+    has_bar = walk.speaks and is_watched
+    walk.speaks &= not has_bar
     with tqdm(times, desc="load path", unit="step", disable=not has_bar) as bar:
         for target in bar:
-            interval = 0.0 if now is None else max(target - now, 0.0)
-            substeps = 0
-            while not substeps or now != target:
-                remaining = 0.0 if now is None or not interval else target - now
-                # The margin keeps round-off from leaving a sliver of the interval.
-                t = target if remaining <= length * (1 + 1e-9) else target - remaining + length
-                apply(t)
-                try:
-                    report = problem.solve(dt=t - (now or 0.0)) if takes_time else problem.solve()
-                except ConvergenceError as error:
-                    length = min(length, remaining) / 2
-                    is_hopeless = isinstance(error, UnsolvableError) or not interval
-                    if is_hopeless or length < interval / 2**max_halvings * (1 - 1e-9):
-                        if now is not None:
-                            apply(now)
-                        raise _stuck(now, t, error) from error
-                    if speaks and not has_bar:
-                        _log.info("The step to t = %g failed, and is halved.", t)
-                    continue
-                store.time = now = t
-                substeps, length = substeps + 1, 2 * length
-            bar.set_postfix_str(f"t = {target:g}, {report.iterations} iterations", refresh=False)
-            if speaks and not has_bar:
-                _log.info("t = %g: %d Newton iterations.", target, report.iterations)
-            yield LoadStep(target, report, substeps)
+            step = walk.to(target)
+            iterations = step.report.iterations
+            bar.set_postfix_str(f"t = {target:g}, {iterations} iterations", refresh=False)
+            if walk.speaks:
+                _log.info("t = %g: %d Newton iterations.", target, iterations)
+            yield step
 
 
 def _resumed(
@@ -139,9 +182,7 @@ def _resumed(
     remedy = "For a new history with its own clock, give its first time as start."
     if ahead or store.is_restored:
         apply(now)
-        if setup.refresh().is_balanced(
-            state := store.state(), setup.loading(state, store.imprints(setup.supports), None)
-        ):
+        if setup.is_balanced(store.state(), store.imprints(setup.supports)):
             if not ahead:
                 raise ValueError(f"{clash} That is past all of them. {remedy}")
             return ahead, now

@@ -20,6 +20,7 @@ from .._supports.facets import Site
 from .._supports.obstacle import Obstacle
 from .._supports.supports import Supports
 from .._supports.touching import Imprint
+from .cold_work import ColdWork
 
 _AT_NODES = ("displacement", "reactions")
 
@@ -32,6 +33,8 @@ class Store:
 
     Attributes:
         dissipation: Summed over the steps and the ranks.
+        cold_work: What the first step started from, unless that was rest.
+        steps: Since then. It is infinite if they are not known.
         tolerance: See `State`.
         time: Where a load path has taken the state, if one has.
         is_restored: Whether the state is that of a checkpoint or a snapshot, and no step's.
@@ -67,10 +70,10 @@ class Store:
         self._arrays = {
             n: np.zeros((len(self._cells), self._scalar.dim, k)) for n, k in sizes.items()
         }
-        self.dissipation = self.tolerance = 0.0
+        self.tolerance = 0.0
+        self.begin(None)
         self.time: float | None = None
         self.is_restored = False
-        self.contact: dict[Obstacle, Array] = {}
         self.identity = {
             "model": model.name,
             "degree": element.degree,
@@ -82,6 +85,11 @@ class Store:
         for p in (*composition.linear_parameters(), *composition.law_parameters()):
             if not (is_symbolic(p.value) or np.ndim(p.value)):
                 self._constants[p.name] = sorted({*self._constants.get(p.name, ()), p.value})
+
+    def begin(self, cold_work: ColdWork | None) -> None:
+        """Take the present state as the one before any step."""
+        self.cold_work, self.dissipation, self.steps = cold_work, 0.0, 0.0
+        self.contact: dict[Obstacle, Array] = {}
 
     def has(self, name: str) -> bool:
         return name in self._functions or name in self._arrays
@@ -116,6 +124,7 @@ class Store:
             if self.has(name):
                 self.put_points(name, values)
         self.tolerance, self.time, self.is_restored = state.tolerance, None, False
+        self.steps += 1
 
     def put_points(self, name: str, values: Array) -> None:
         """Set a field from an array of shape (points, components)."""
@@ -126,16 +135,16 @@ class Store:
         dim = self._mesh.geometry.dim
         rest = np.zeros((self._owned // dim, 2 * dim + 1))
         arrays = (self.contact.get(bc, rest)[: len(rest)] for bc in supports.obstacles)
-        return [Imprint(*np.hsplit(array, [dim, 2 * dim])) for array in arrays]
+        return list(map(Imprint.of, arrays))
 
     def put_imprints(self, site: Site, imprints: Mapping[Obstacle, Imprint]) -> None:
-        self.contact = {
-            bc: site.everywhere(np.c_[imprint.force, imprint.motion, imprint.pressure])
-            for bc, imprint in imprints.items()
-        }
+        self.contact = {bc: site.everywhere(imprint.columns()) for bc, imprint in imprints.items()}
 
     def has_moved(self) -> bool:
         return anywhere(self._mesh.comm, self._functions["displacement"].x.array.any())
+
+    def has_flowed(self) -> bool:
+        return anywhere(self._mesh.comm, self._functions["p"].x.array.any())
 
     def patch(self, cells: Cells) -> Patch:
         """The solution on some owned cells."""
@@ -179,7 +188,7 @@ class Store:
                 self._put(name, values)
         scalars = record.scalars
         self.dissipation, self.tolerance = scalars["dissipation"], scalars["tolerance"]
-        self.time, self.is_restored = scalars["time"], True
+        self.time, self.is_restored, self.steps = scalars["time"], True, np.inf
 
     def _space(self, shape: tuple[int, ...]) -> fem.FunctionSpace:
         element = basix.ufl.blocked_element(self._scalar, shape) if shape else self._scalar

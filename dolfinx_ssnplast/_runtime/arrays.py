@@ -1,7 +1,7 @@
 """Names for the array types, and the few array helpers that every layer uses."""
 
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -65,3 +65,22 @@ def applied(matrices: Array, x: Array) -> Array:
 def rows_at(array: Array, index: Indices) -> Array:
     """Some rows of an array, in which one row stands for all."""
     return array if len(array) == 1 else array.take(index, axis=0)
+
+
+def unique_rows(rows: Indices) -> tuple[Indices, Indices]:
+    """Number the distinct rows in sorted order. NumPy's own way is several times slower.
+
+    Returns:
+        Where each distinct row first stands, and the number of every row.
+    """
+    order = np.lexsort(rows.T[::-1])
+    is_new, numbers = np.ones(len(rows), dtype=bool), np.empty(len(rows), dtype=int)
+    is_new[1:] = np.diff(rows[order], axis=0).any(axis=1)
+    numbers[order] = np.cumsum(is_new) - 1
+    return order[is_new], numbers
+
+
+def groups(keys: Indices) -> Iterator[tuple[int, Indices]]:
+    """Each distinct key, and where it stands."""
+    for key in np.unique(keys):
+        yield int(key), np.flatnonzero(keys == key)

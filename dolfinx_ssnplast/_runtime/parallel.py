@@ -14,7 +14,7 @@ import numpy.typing as npt
 from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
-from .arrays import Array
+from .arrays import Array, Indices
 
 _lasting: list[MPI.Intracomm] = []
 
@@ -66,11 +66,26 @@ def global_sum(comm: MPI.Intracomm, values: npt.ArrayLike | Sequence[Any]) -> Ar
     return total
 
 
+def everywhere(comm: MPI.Intracomm, places: Indices, values: npt.NDArray[Any]) -> npt.NDArray[Any]:
+    """One array on all ranks, of which each has some entries."""
+    whole = np.zeros(comm.allreduce(len(places)), values.dtype)
+    whole[places] = values
+    comm.Allreduce(MPI.IN_PLACE, whole)
+    return whole
+
+
 def global_max(comm: MPI.Intracomm, *arrays: npt.ArrayLike) -> list[float]:
     """The largest magnitude in each of some arrays, over all ranks."""
     largest = np.array([np.abs(array).max(initial=0.0) for array in arrays])
     comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
     return largest.tolist()
+
+
+def bounding_box(comm: MPI.Intracomm, x: Array) -> tuple[Array, Array]:
+    """The low and the high corner, for points of shape (n, d) on each rank."""
+    corners = np.array([(-x).max(axis=0, initial=-np.inf), x.max(axis=0, initial=-np.inf)])
+    comm.Allreduce(MPI.IN_PLACE, corners, MPI.MAX)
+    return -corners[0], corners[1]
 
 
 def anywhere(comm: MPI.Intracomm, condition: object) -> bool:

@@ -1,36 +1,60 @@
-"""DOLFINx's own conditions."""
+"""Prescribed displacements."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
 
 import numpy as np
 from dolfinx import fem
 
+from .._elements.space import Batch
 from .._linalg.layout import Layout
-from .._runtime.arrays import Array, Indices
+from .._runtime.arrays import Array, Indices, Mask, joined
 from .._runtime.parallel import anywhere
 
 
-class Dirichlet:
-    """A condition, whose dofs may be unsorted, repeated, or listed only where they are ghosts.
+class Condition(ABC):
+    """A prescribed displacement on a space.
 
     Attributes:
         dofs: The owned unknowns that it holds, each once.
     """
+
+    dofs: Indices
+
+    @abstractmethod
+    def holds(self, batch: Batch) -> Mask:
+        """Where it acts, in the shape of the batch's `dofs`."""
+
+    @abstractmethod
+    def values(self) -> Array:
+        """What it prescribes at its `dofs` now. Collective."""
+
+
+def held_dofs(conditions: Iterable[Condition]) -> Indices:
+    return np.unique(joined((condition.dofs for condition in conditions), dtype=int))
+
+
+class Dirichlet(Condition):
+    """DOLFINx's own, whose dofs may be unsorted, repeated, or listed only where they are ghosts."""
 
     def __init__(self, bc: fem.DirichletBC, V: fem.FunctionSpace, layout: Layout) -> None:
         self._bc, self._layout, space = bc, layout, bc.function_space
         # A space shares the map of its nodes with its subspaces, and with no other.
         if space.dofmap.index_map is not V.dofmap.index_map:
             raise ValueError("bcs has a condition on another space. Each must be on V or V.sub(i).")
-        listed, self._is_listed = bc.dof_indices()[0], np.zeros(layout.local_size)
+        listed, is_listed = bc.dof_indices()[0], np.zeros(layout.local_size)
         if anywhere(layout.comm, ((listed < 0) | (listed >= layout.local_size)).any()):
             raise ValueError("bcs has a condition with dofs that V does not have.")
-        self._is_listed[listed] = 1.0
-        counts = layout.summed(self._is_listed)
-        self.dofs: Indices = np.flatnonzero(counts)
+        is_listed[listed] = 1.0
+        counts = layout.summed(is_listed)
+        self.dofs, self._is_held = np.flatnonzero(counts), layout.ghosted(counts) > 0
         self._counts = counts[self.dofs]
-        self._needs_ghosts = anywhere(layout.comm, not self._is_listed[self.dofs].all())
+        self._needs_ghosts = anywhere(layout.comm, not is_listed[self.dofs].all())
+
+    def holds(self, batch: Batch) -> Mask:
+        return self._is_held[batch.dofs]
 
     def values(self) -> Array:
-        """What it prescribes at its `dofs` now. Collective."""
         local = np.zeros(self._layout.local_size)
         self._bc.set(local)
         if not self._needs_ghosts:

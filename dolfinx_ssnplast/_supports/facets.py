@@ -5,32 +5,48 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import basix
 import numpy as np
-from dolfinx import fem
 
-from .._elements.bases import node_order
-from .._elements.geometry import adjugate, mesh_cells, owned_cells
-from .._elements.space import UniformSpace
+from .._elements.geometry import Cells, revolution
+from .._elements.lineage import Lineage
+from .._elements.sides import sides_among, sides_of
+from .._elements.sources import CompilerOptions
+from .._elements.space import Space
 from .._elements.tables import Points
 from .._linalg.layout import Layout
 from .._materials.models import Model
-from .._runtime.arrays import Array, Indices
-from .._runtime.parallel import shared_errors
+from .._runtime.arrays import Array, Indices, Mask
+from .._runtime.parallel import first_index, shared_errors
 
 
 class Site:
     """Where supports act: a space without any, in a kinematic model.
+
+    Args:
+        space: All supports but Dirichlet conditions need a nodal one.
+        model: The kinematic model.
+        lineage: Of its cells.
+        options: For compiling coefficients.
+        root: On a refined mesh, the site on the user's.
 
     Attributes:
         x: The positions of the owned nodes, shape (nodes, gdim).
         first: The global number of the first of them.
     """
 
-    def __init__(self, V: fem.FunctionSpace, space: UniformSpace, model: Model) -> None:
-        self.V, self.space, self.model, self.layout = V, space, model, space.layout
+    def __init__(
+        self,
+        space: Space,
+        model: Model,
+        lineage: Lineage,
+        options: CompilerOptions,
+        root: "Site | None" = None,
+    ) -> None:
+        self.space, self.model, self.layout = space, model, space.layout
+        self.lineage, self.options, self.root = lineage, options, root
         self.comm, self.dim = space.layout.comm, model.gdim
-        self.first, self.owned = V.dofmap.index_map.local_range[0], V.dofmap.index_map.size_local
+        self.owned = space.layout.size // self.dim
+        self.first = first_index(self.comm, self.owned)
         self._layouts: dict[int, Layout] = {}
 
     @functools.cached_property
@@ -60,19 +76,19 @@ class Site:
 
 
 @dataclass(frozen=True)
-class Side:
-    """The facets that are the same side of their cells.
+class Strip:
+    """Facets that are the same side of their cells.
 
     Attributes:
-        cells: Shape (facets,).
-        functions: The basis functions on that side.
-        nodes: Shape (facets, functions).
-        normals: Outer unit normals at those, shape (facets, functions, gdim).
-        moments: The integrals of each function and of its square, shape (facets, functions, 2).
+        cells: One for each facet.
+        points: The nodes on that side.
+        nodes: Their local numbers, shape (facets, points).
+        normals: Outer unit normals at those, shape (gdim, points, facets).
+        moments: The integrals of each function and of its square, shape (facets, points, 2).
     """
 
-    cells: Indices
-    functions: Indices
+    cells: Cells
+    points: Points
     nodes: Indices
     normals: Array
     moments: Array
@@ -88,13 +104,20 @@ def as_facets(name: str, facets: Any) -> Indices:
 class Surface:
     """Building it is collective.
 
+    Args:
+        site: The space.
+        name: For messages.
+        facets: Of the user's mesh.
+        is_outer: Refuse facets inside the body.
+
     Attributes:
+        where: The sides that it is made of, shape (cells, sides).
         areas: The integrals of the functions and of their squares, shape (local nodes, 2).
         nodes: The owned nodes on it.
     """
 
     def __init__(self, site: Site, name: str, facets: Indices, is_outer: bool = False) -> None:
-        self._site, topology = site, site.V.mesh.topology
+        self._site, topology = site, site.lineage.mesh.topology
         topology.create_connectivity(site.dim - 1, site.dim)
         around = topology.connectivity(site.dim - 1, site.dim)
         with shared_errors(site.comm):
@@ -102,55 +125,38 @@ class Surface:
                 raise ValueError(f"The {name} has indices that are no facets of the mesh.")
             if is_outer and (np.diff(around.offsets)[facets] > 1).any():
                 raise ValueError(f"The facets of the {name} must lie on the boundary.")
-        self.sides = list(self._sides(facets))
-        if not site.comm.allreduce(len(self.sides)):
+        self.where: Mask = site.lineage.on_sides(sides_among(site.lineage.mesh, facets))
+        self.strips = list(self._strips())
+        if not site.comm.allreduce(len(self.strips)):
             raise ValueError(f"The {name} has no facets, on any rank.")
-        self.areas = self.summed([side.moments for side in self.sides], 2)
-        counts = self.summed([np.ones(side.nodes.shape) for side in self.sides])
-        self.nodes: Indices = np.flatnonzero(counts[: site.owned])
+        self.areas = self.summed([strip.moments for strip in self.strips], 2)
+        self._counts = self.summed([np.ones(strip.nodes.shape) for strip in self.strips])
+        self.nodes: Indices = np.flatnonzero(self._counts[: site.owned])
 
     def summed(self, values: list[Array], *shape: int) -> Array:
-        """From values of shape (facets, functions, ...) on each side to sums at the local nodes."""
+        """From values of shape (facets, points, ...) on each strip to sums at the local nodes."""
         sums = self._site.zeros(*shape)
-        for side, part in zip(self.sides, values, strict=True):
-            np.add.at(sums, side.nodes, part)
+        for strip, part in zip(self.strips, values, strict=True):
+            np.add.at(sums, strip.nodes, part)
         return self._site.summed(sums)
 
-    def _sides(self, facets: Indices) -> Iterator[Side]:
-        site, mesh = self._site, self._site.V.mesh
-        kind, basis = mesh.basix_cell(), site.space.basis
-        corners = basix.geometry(kind)[basix.topology(kind)[-2]]
-        of_cells = mesh.topology.connectivity(site.dim, site.dim - 1).array.reshape(
-            -1, len(corners)
-        )
-        is_chosen = np.isin(of_cells[owned_cells(mesh)], facets)
-        order = node_order(site.V.element.basix_element)
-        points, weights = basix.make_quadrature(
-            basix.cell.subentity_types(kind)[-2][0], 2 * basis.degree + 3
-        )
-        for k, normal in enumerate(basix.cell.facet_outward_normals(kind)):
-            if not len(index := np.flatnonzero(is_chosen[:, k]).astype(np.int32)):
-                continue
-            cells, origin = mesh_cells(mesh, index), corners[k, 0]
-            edges = corners[k, 1 : site.dim] - origin
-            functions = np.flatnonzero(np.abs((basis.nodes.coordinates - origin) @ normal) < 1e-12)
-            rule, at_nodes = (
-                Points(origin + points @ edges),
-                Points(basis.nodes.coordinates[functions]),
-            )
-            (cofactors, _), (nodal, volumes) = (
-                adjugate(cells.jacobians(at)) for at in (rule, at_nodes)
-            )
-            area = np.linalg.norm(np.tensordot(normal, cofactors, 1), axis=0)
-            area *= weights[:, None] * np.sqrt(np.linalg.det(edges @ edges.T))
-            if site.model.is_axisymmetric:
-                area *= 2 * np.pi * cells.positions(rule)[0].clip(0)
-            table = basis.tabulate(rule.coordinates)[0][:, functions]
-            normals = (np.tensordot(normal, nodal, 1) * np.sign(volumes)).T
-            yield Side(
-                index,
-                functions,
-                site.V.dofmap.list[index][:, order[functions]],
-                normals / np.linalg.norm(normals, axis=2, keepdims=True),
-                np.stack([area.T @ table, area.T @ table**2], axis=2),
-            )
+    def means(self, vectors: list[Array], size: int) -> Array:
+        """From shape (size, points, facets) on each strip to (`nodes`, size)."""
+        sums = self.summed([values.T for values in vectors], size)
+        return sums[self.nodes] / self._counts[self.nodes, None]
+
+    def _strips(self) -> Iterator[Strip]:
+        for batch in self._site.space.batches:
+            basis = batch.basis
+            for side in sides_of(basis.cell):
+                if not len(some := np.flatnonzero(self.where[batch.cells.index, side.number])):
+                    continue
+                cells, rule = batch.cells[some], side.rule(2 * basis.degree + 3)
+                functions = np.flatnonzero(side.holds(basis.nodes.coordinates))
+                points = Points(basis.nodes.coordinates[functions])
+                area = rule.weights[:, None] * side.measure(cells, rule)[1]
+                area *= revolution(cells, rule, self._site.model)
+                table = basis.tabulate(rule.coordinates)[0][:, functions]
+                moments = np.stack([area.T @ table, area.T @ table**2], axis=2)
+                nodes = batch.nodes[np.ix_(functions, some)].T
+                yield Strip(cells, points, nodes, side.measure(cells, points)[0], moments)

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 import ufl
 
-from .._elements.sources import CompilerOptions
 from .._materials.coefficients import Coefficient, as_coefficient, as_ufl, is_symbolic, shape_of
 from .._materials.part import NOT_NEGATIVE
 from .._runtime.arrays import Array, Mask, row_norms
 from .._runtime.parallel import shared_errors
 from .._semismooth.options import UnsolvableError
 from .facets import Site, Surface, as_facets
-from .sampler import NodalSampler
+from .sampler import VectorField
 
 
 class Obstacle:
@@ -45,12 +44,20 @@ class Obstacle:
 
 @dataclass(frozen=True)
 class Pose:
-    """An obstacle at the owned nodes of its surface. Vectors have the shape (nodes, gdim)."""
+    """An obstacle at some points. Vectors have the shape (points, gdim)."""
 
     distance: Array
     normal: Array
     motion: Array
     friction: Array
+
+    @classmethod
+    def of(cls, values: Array) -> "Pose":
+        """From those of `ObstacleFacets.expression`, shape (points, its size)."""
+        gradient, motion = np.hsplit(values[:, 2:], 2)
+        slope = row_norms(gradient)
+        with np.errstate(all="ignore"):
+            return cls(values[:, 0] / slope, gradient / slope[:, None], motion, values[:, 1])
 
 
 class ObstacleFacets:
@@ -58,16 +65,17 @@ class ObstacleFacets:
 
     Attributes:
         expression: All that is sampled of it, as one vector.
+        field: Samples it.
     """
 
-    def __init__(self, site: Site, obstacle: Obstacle, options: CompilerOptions) -> None:
+    def __init__(self, site: Site, obstacle: Obstacle) -> None:
         self._site, dim = site, site.dim
         self.surface = Surface(site, "Obstacle", obstacle.facets, is_outer=True)
         self.has_friction = is_symbolic(obstacle.friction) or obstacle.friction > 0
         motion = as_ufl(np.zeros(dim) if obstacle.motion is None else obstacle.motion)
         if shape_of(motion) != (dim,):
             raise ValueError(f"On this mesh, the motion of an Obstacle has the shape {(dim,)}.")
-        point = ufl.variable(ufl.SpatialCoordinate(site.V.mesh) - motion)
+        point = ufl.variable(ufl.SpatialCoordinate(site.lineage.mesh) - motion)
         try:
             distance = as_coefficient("What distance returns", obstacle.distance(point))
         except (TypeError, AttributeError, IndexError) as error:
@@ -79,20 +87,21 @@ class ObstacleFacets:
             *(v[k] for v in (gradient, motion) for k in range(dim)),
         ]
         self.expression = ufl.as_vector(entries)
-        self._sample = NodalSampler(site, self.surface, "distance", self.expression, options)
+        self.field = VectorField(site, "distance", self.expression)
 
     def pose(self) -> Pose:
-        values = self._sample()
-        gradient, motion = np.hsplit(values[:, 2:], 2)
-        slope = row_norms(gradient)
+        """The present one, at the owned nodes of the surface."""
+        sample = self.field.now()
+        values = [sample(strip.cells, strip.points) for strip in self.surface.strips]
+        pose = Pose.of(self.surface.means(values, len(self.expression)))
         with shared_errors(self._site.comm):
-            if not (np.isfinite(values).all() and slope.all()):
+            if not all(np.isfinite(values).all() for values in vars(pose).values()):
                 raise UnsolvableError(
                     "An Obstacle's distance, motion or friction is NaN or infinite at a node, or "
                     "its distance has no gradient there."
                 )
-            NOT_NEGATIVE.check("friction", values[:, 1])
-        return Pose(values[:, 0] / slope, gradient / slope[:, None], motion, values[:, 1])
+            NOT_NEGATIVE.check("friction", pose.friction)
+        return pose
 
     def pressure(
         self, forces: Array, touches: Mask, with_images: Callable[[Array], Array]
@@ -113,7 +122,7 @@ class ObstacleFacets:
         weights = area * (touches & ~is_light)
 
         def around(values: Array) -> Array:
-            sums = [values[s.nodes].sum(axis=1)[:, None] + 0 * s.nodes for s in surface.sides]
+            sums = [values[s.nodes].sum(axis=1)[:, None] + 0 * s.nodes for s in surface.strips]
             return site.everywhere(with_images(surface.summed(sums)[: site.owned]))
 
         def ratio(top: Array, bottom: Array) -> Array:

@@ -7,6 +7,8 @@ from scipy.spatial import KDTree
 
 from .._elements.validation import place
 from .._materials.coefficients import Coefficient, as_coefficient, is_uniform, shape_of
+from .._runtime.arrays import Array
+from .._runtime.parallel import bounding_box
 from .facets import Site
 from .ties import Images
 
@@ -30,16 +32,19 @@ class Periodic:
             raise ValueError("The strain of Periodic is a mean, and must not vary in space.")
 
 
+def periodic_box(comm: MPI.Intracomm, x: Array) -> tuple[Array, Array, float]:
+    """The corners of the box around the points of all ranks, and the distance that is none."""
+    low, high = bounding_box(comm, x)
+    return low, high, _MATCHING * (high - low).max()
+
+
 def images(site: Site, periodic: Periodic) -> Images:
     """The nodes on the upper faces, and their twins on the lower ones. Collective."""
     if site.model.is_axisymmetric:
         raise ValueError("An axisymmetric body cannot be Periodic along its radius.")
     if shape_of(periodic.strain) != (site.dim, site.dim):
         raise ValueError(f"The strain of Periodic must have the shape {(site.dim, site.dim)}.")
-    low, high = site.x.min(axis=0, initial=np.inf), site.x.max(axis=0, initial=-np.inf)
-    site.comm.Allreduce(MPI.IN_PLACE, low, MPI.MIN)
-    site.comm.Allreduce(MPI.IN_PLACE, high, MPI.MAX)
-    tolerance = _MATCHING * (high - low).max()
+    low, high, tolerance = periodic_box(site.comm, site.x)
     on_box = np.flatnonzero(((site.x < low + tolerance) | (site.x > high - tolerance)).any(axis=1))
     numbers, x = site.gathered(site.first + on_box), site.gathered(site.x[on_box])
     tree, master = KDTree(x), np.arange(len(x))

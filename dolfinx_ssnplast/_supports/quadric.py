@@ -4,9 +4,14 @@ Those of its facets are slightly off. A roller with them would keep a body from 
 pin, with a stiffness that is all an error of the mesh.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
+from .._elements.geometry import Cells
+from .._elements.tables import Points
 from .._runtime.arrays import Array
+from .._runtime.parallel import anywhere
 from .facets import Site, Surface
 
 _ON_IT = 1e-9
@@ -14,11 +19,13 @@ _LEAST_COSINE = 0.95
 """A facet that is further off a fitted normal is the side of a polygon, and meant to be."""
 
 
-def exact_normals(site: Site, surface: Surface) -> list[Array] | None:
-    """For each side, in the shape of its own. None if no quadric serves. Collective."""
-    dim, sides, X = site.dim, surface.sides, site.space.basis.nodes.coordinates
-    is_corner = (np.abs(X - X.round()) < 1e-12).all(axis=1)
-    sums = surface.summed([s.normals * is_corner[s.functions, None] for s in sides], dim)
+def exact_normals(site: Site, surface: Surface) -> Callable[[Cells, Points], Array] | None:
+    """A function that gives them at points of cells. None if no quadric serves. Collective."""
+    dim, strips = site.dim, surface.strips
+    corners = [(np.abs((X := s.points.coordinates) - X.round()) < 1e-12).all(1) for s in strips]
+    sums = surface.summed(
+        [s.normals.T * c[:, None] for s, c in zip(strips, corners, strict=True)], dim
+    )
     at = np.flatnonzero(sums[: site.owned].any(axis=1))
     vertices, outward = site.gathered(site.x[at]), site.gathered(sums[at])
     if len(vertices) < (dim + 1) * (dim + 2) // 2:  # So few lie on some quadric by chance.
@@ -27,11 +34,13 @@ def exact_normals(site: Site, surface: Surface) -> list[Array] | None:
     fit = site.comm.bcast(_fitted((vertices - centre) / size, outward))
     if fit is None:
         return None
-    x = (site.everywhere(site.x) - centre) / size
-    gradients = 2 * x @ fit[:dim, :dim] + 2 * fit[dim, :dim]
-    normals = gradients / np.linalg.norm(gradients, axis=1, keepdims=True).clip(1e-6)
-    agrees = all(((normals[s.nodes] * s.normals).sum(axis=2) > _LEAST_COSINE).all() for s in sides)
-    return [normals[s.nodes] for s in sides] if all(site.comm.allgather(agrees)) else None
+
+    def normals(cells: Cells, points: Points) -> Array:
+        gradients = (cells.positions(points).T - centre) / size @ fit[:dim, :dim] + fit[dim, :dim]
+        return gradients.T / np.linalg.norm(gradients, axis=2).T.clip(1e-6)
+
+    cosines = ((normals(s.cells, s.points) * s.normals).sum(axis=0).min() for s in strips)
+    return None if anywhere(site.comm, min(cosines, default=1.0) <= _LEAST_COSINE) else normals
 
 
 def _fitted(x: Array, outward: Array) -> Array | None:

@@ -57,7 +57,7 @@ class RigidFacets:
         for name, shape in (("point", (dim,)), ("force", (dim,)), ("moment", (3,) * (dim - 2))):
             if (value := getattr(rigid, name)) is not None and shape_of(value) != shape:
                 raise ValueError(f"On this mesh, the {name} of a Rigid has the shape {shape}.")
-        surface = Surface(site, "Rigid", rigid.facets)
+        self.surface = surface = Surface(site, "Rigid", rigid.facets)
         self._nodes, areas = surface.nodes, surface.areas[surface.nodes, 0]
         x = site.x[self._nodes]
         area, *moments = global_sum(site.comm, [areas.sum(), *(areas @ x)])

@@ -1,24 +1,24 @@
 """Facets that slide."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from .._elements.sources import CompilerOptions
-from .._materials.coefficients import Coefficient, as_coefficient
+from .._elements.geometry import Cells
+from .._elements.tables import Points
+from .._materials.coefficients import Coefficient, as_coefficient, shape_of
 from .._runtime.arrays import Array, row_norms
 from .._runtime.parallel import global_sum, shared_errors
 from .facets import Site, Surface, as_facets
 from .quadric import exact_normals
-from .sampler import NodalSampler
+from .sampler import VectorField
 from .ties import Rows
 
 _SHARP = np.tan(np.radians(20)) ** 2
 """Facets whose normals differ by more than twice that angle meet in an edge."""
-
-
+_BAD_NORMAL = "A Roller's normal must have {} entries, not all zero."
 _GLANCING = 0.06
 """The mean angle between a motion and a surface that a mesh's errors can account for."""
 
@@ -36,23 +36,44 @@ class Roller:
         self.normal = None if normal is None else as_coefficient("normal", normal, ((2,), (3,)))
 
 
-def roller_rows(site: Site, rollers: Sequence[Roller], options: CompilerOptions) -> list[Rows]:
+class RollerFacets:
+    """A `Roller` on a space. Building it is collective."""
+
+    def __init__(self, site: Site, roller: Roller) -> None:
+        self.surface, self.is_given = Surface(site, "Roller", roller.facets), False
+        self._field: Callable[[Cells, Points], Array] | None
+        if roller.normal is not None:
+            if shape_of(roller.normal) != (site.dim,):
+                raise ValueError(_BAD_NORMAL.format(site.dim))
+            self._field, self.is_given = VectorField(site, "normal", roller.normal).now(), True
+        elif site.root is None:
+            self._field = exact_normals(site, self.surface)
+        else:  # The vertices that refinement adds lie on the facets, and no longer on a quadric.
+            self._field = exact_normals(site.root, Surface(site.root, "Roller", roller.facets))
+
+    def normals(self, cells: Cells, points: Points, own: Array) -> Array:
+        """The direction that it holds, in the shape (gdim, points, cells) of the facets' own."""
+        return own if self._field is None else self._field(cells, points)
+
+    def at_nodes(self) -> list[Array]:
+        return [self.normals(s.cells, s.points, s.normals) for s in self.surface.strips]
+
+
+def roller_rows(site: Site, rollers: Sequence[RollerFacets]) -> list[Rows]:
     """The directions that each holds. Collective."""
-    surfaces = [Surface(site, "Roller", roller.facets) for roller in rollers]
     spreads = []
-    for s in surfaces:
-        by_side = exact_normals(site, s) or [side.normals for side in s.sides]
-        squares = [np.einsum("fni,fnj->fnij", n, n) for n in by_side]
-        spreads.append(s.summed(squares, site.dim, site.dim))
+    for roller in rollers:
+        squares = [np.einsum("inf,jnf->fnij", n, n) for n in roller.at_nodes()]
+        spreads.append(roller.surface.summed(squares, site.dim, site.dim))
     # Where two of them continue one smooth surface, they have to agree on its normal.
     whole = sum(
-        (s for s, r in zip(spreads, rollers, strict=True) if r.normal is None),
+        (s for s, r in zip(spreads, rollers, strict=True) if not r.is_given),
         site.zeros(site.dim, site.dim),
     )
     rows = []
-    for roller, surface, spread in zip(rollers, surfaces, spreads, strict=True):
-        nodes = surface.nodes
-        if roller.normal is None:
+    for roller, spread in zip(rollers, spreads, strict=True):
+        nodes = roller.surface.nodes
+        if not roller.is_given:
             shared, own = _directions(whole[nodes]), _directions(spread[nodes])
             at, which = np.nonzero(own.any(axis=2))
             normals = np.einsum(
@@ -60,10 +81,10 @@ def roller_rows(site: Site, rollers: Sequence[Roller], options: CompilerOptions)
             )
             nodes = nodes[at]
         else:
-            normals = NodalSampler(site, surface, "normal", roller.normal, options)()
+            normals = roller.surface.means(roller.at_nodes(), site.dim)
         with shared_errors(site.comm):
-            if normals.shape[1] != site.dim or not (row_norms(normals) > 0).all():
-                raise ValueError(f"A Roller's normal must have {site.dim} entries, not all zero.")
+            if not (row_norms(normals) > 0).all():
+                raise ValueError(_BAD_NORMAL.format(site.dim))
         rows.append(Rows(nodes, normals / row_norms(normals)[:, None]))
     return rows
 

@@ -1,33 +1,33 @@
-"""Coefficients at the nodes of a surface."""
+"""The coefficients of supports, at points of cells."""
+
+from collections.abc import Callable
 
 import numpy as np
 
-from .._elements.sources import CompilerOptions, Sources
-from .._materials.coefficients import Coefficient, is_uniform, shape_of, uniform_value
+from .._elements.anywhere import Formulas
+from .._elements.geometry import Cells
+from .._elements.sources import Sources
+from .._elements.tables import Points
+from .._materials.coefficients import Coefficient
 from .._materials.part import Parameter
 from .._runtime.arrays import Array
-from .facets import Site, Surface
+from .facets import Site
 
 
-class NodalSampler:
-    """Building it and calling it are collective."""
+class VectorField:
+    """A vector on the user's mesh, for the cells of a site. Its methods are collective."""
 
-    def __init__(
-        self, site: Site, surface: Surface, name: str, value: Coefficient, options: CompilerOptions
-    ) -> None:
-        self._surface, self._value, self._expression = surface, value, None
-        self._counts = surface.summed([np.ones(side.nodes.shape) for side in surface.sides])
-        self._sources = sources = Sources(site.V.mesh, [Parameter(name, value)], options)
-        if not is_uniform(value):
-            points = site.space.basis.nodes.coordinates
-            self._expression = sources.compiled(sources.smooth(value), points)
+    def __init__(self, site: Site, name: str, value: Coefficient) -> None:
+        self._lineage, self._value = site.lineage, value
+        sources = Sources(site.lineage.mesh, [Parameter(name, value)], site.options)
+        self._formulas = Formulas(sources, [value])
 
-    def __call__(self) -> Array:
-        """The present values, shape (the surface's owned nodes, *their shape)."""
-        surface, shape = self._surface, shape_of(self._value)
-        if self._expression is None:
-            return np.broadcast_to(uniform_value(self._value), (len(surface.nodes), *shape))
-        self._sources.refresh()
-        mesh = self._sources.mesh
-        parts = [self._expression.eval(mesh, s.cells)[:, s.functions] for s in surface.sides]
-        return (surface.summed(parts, *shape)[surface.nodes].T / self._counts[surface.nodes]).T
+    def now(self) -> Callable[[Cells, Points], Array]:
+        """A function that gives the present values, shape (entries, points, cells)."""
+        sample = self._formulas.now().on(self._lineage)
+
+        def values(cells: Cells, points: Points) -> Array:
+            compact = sample(self._value, cells, points, is_exact=True)
+            return np.broadcast_to(compact, (len(compact), len(points.coordinates), len(cells)))
+
+        return values

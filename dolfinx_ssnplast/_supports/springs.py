@@ -1,6 +1,5 @@
 """Springs and elastic foundations."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,31 +7,25 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 
-from .._materials.part import Parameter
+from .._elements.sources import CompilerOptions, copied
+from .._linalg.layout import Layout
 from .._runtime.parallel import anywhere, global_sum
-from .facets import Site
 
 
 class Springs:
-    """A bilinear form. All methods are collective.
+    """A bilinear form. All methods are collective."""
 
-    Attributes:
-        parameters: What it depends on.
-    """
-
-    def __init__(self, site: Site, form: Any, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, form: Any, V: fem.FunctionSpace, layout: Layout, options: CompilerOptions
+    ) -> None:
         arguments = form.arguments() if isinstance(form, ufl.Form) else ()
-        if len(arguments) != 2 or any(a.ufl_function_space() != site.V for a in arguments):
+        if len(arguments) != 2 or any(a.ufl_function_space() != V for a in arguments):
             raise TypeError("stiffness must be a UFL form in a trial and a test function of V.")
-        copies = {name: dict(option) for name, option in options.items() if option}
-        self._site, self._form = site, fem.form(form, **copies)
-        self.parameters = [
-            Parameter("stiffness", f) for f in (*form.coefficients(), *form.constants())
-        ]
+        self._layout, self._form = layout, fem.form(form, **copied(options))
 
     def matrix(self) -> sp.csr_array:
         """This rank's share, between its local unknowns. Its pattern never changes."""
-        layout, assembled = self._site.layout, fem.assemble_matrix(self._form)
+        layout, assembled = self._layout, fem.assemble_matrix(self._form)
         shape = layout.block, layout.block
         nodes, blocks = layout.local_size // layout.block, assembled.data.reshape(-1, *shape)
         rows = np.arange(len(assembled.indptr) - 1).repeat(np.diff(assembled.indptr))

@@ -1,81 +1,88 @@
 """All the supports of a problem."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+import functools
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
 from .._elements.pieces import Pieces
-from .._elements.sources import CompilerOptions
 from .._materials.coefficients import uniform_value
 from .._materials.part import Parameter
 from .._runtime.arrays import Array
 from .._runtime.messages import warn
 from .._runtime.parallel import global_max, global_sum
-from .dirichlet import Dirichlet
+from .dirichlet import Condition, held_dofs
 from .facets import Site
 from .free_body import Floating, FreeBody
 from .mobility import free_motions, lack_of_supports, null_space
 from .obstacle import Obstacle, ObstacleFacets
 from .periodic import Periodic, images
 from .rigid import Rigid, RigidFacets
-from .roller import Roller, is_slippery, roller_rows
+from .roller import Roller, RollerFacets, is_slippery, roller_rows
 from .ties import Rows, Ties
 from .touching import Obstacles, restrained
 
-Support = fem.DirichletBC | Obstacle | Roller | Periodic | Rigid | FreeBody
+Support: TypeAlias = fem.DirichletBC | Obstacle | Roller | Periodic | Rigid | FreeBody
+
+
+def checked_supports(bcs: Any) -> tuple[Support, ...]:
+    """The user's objects, each once."""
+    given = tuple(bcs) if isinstance(bcs, Iterable) else () if bcs is None else (None,)
+    if not all(isinstance(bc, Support) for bc in given):
+        raise TypeError(
+            "bcs must be a list of DOLFINx Dirichlet conditions, and of Obstacle, Roller, "
+            "Periodic, Rigid and FreeBody."
+        )
+    return tuple(dict.fromkeys(given))
 
 
 class Supports:
     """All methods are collective.
 
+    Args:
+        given: The user's objects.
+        conditions: The Dirichlet conditions among them, on the space.
+        site: That space.
+        pieces: Of its cells.
+        springs: Between its local unknowns.
+
     Attributes:
-        given: The user's objects, each once.
         space: The displacements that they allow.
         fault: Why they cannot hold the body, or empty.
-        obstacles: Those among them, on the space.
+        obstacles: Those among them, on the space. So are `rollers` and `rigid`.
     """
 
     def __init__(
         self,
-        bcs: Any,
+        given: tuple[Support, ...],
+        conditions: Mapping[Any, Condition],
         site: Site,
         pieces: Pieces,
         springs: sp.csr_array | None,
-        options: CompilerOptions,
     ) -> None:
-        given = tuple(bcs) if isinstance(bcs, Iterable) else () if bcs is None else (None,)
-        if not all(isinstance(bc, Support) for bc in given):
-            raise TypeError(
-                "bcs must be a list of DOLFINx Dirichlet conditions, and of Obstacle, Roller, "
-                "Periodic, Rigid and FreeBody."
-            )
-        self.given, self._site, dim = tuple(dict.fromkeys(given)), site, site.dim
-        self._conditions = {
-            bc: Dirichlet(bc, site.V, site.layout) for bc in self._all(fem.DirichletBC)
-        }
-        self._holders, self._has_warned = np.zeros(site.layout.size), False
-        for condition in self._conditions.values():
-            self._holders[condition.dofs] += 1
-        self._rigid = {rigid: RigidFacets(site, rigid) for rigid in self._all(Rigid)}
-        self.obstacles = {bc: ObstacleFacets(site, bc, options) for bc in self._all(Obstacle)}
+        self.given, self.conditions, self.site, dim = given, conditions, site, site.dim
+        self._has_warned = False
+        self.rigid = {rigid: RigidFacets(site, rigid) for rigid in self._all(Rigid)}
+        self.obstacles = {bc: ObstacleFacets(site, bc) for bc in self._all(Obstacle)}
         if len(periodic := self._all(Periodic)) > 1:
             raise ValueError("bcs has more than one Periodic, and these contradict one another.")
 
         layout, self._ties = site.layout, None
-        layout.fixed = np.flatnonzero(self._holders)
+        layout.fixed = held_dofs(conditions.values())
         rollers = self._all(Roller)
-        if rollers or periodic or self._rigid:
+        self.rollers = [RollerFacets(site, roller) for roller in rollers]
+        if rollers or periodic or self.rigid:
             rows = [
-                Rows(c.dofs // dim, np.eye(dim)[c.dofs % dim]) for c in self._conditions.values()
+                Rows(c.dofs // dim, np.eye(dim)[c.dofs % dim]) for c in self.conditions.values()
             ]
-            rows += roller_rows(site, rollers, options)
-            self._rows = dict(zip([*self._conditions, *rollers], rows, strict=True))
+            rows += roller_rows(site, self.rollers)
+            self._rows = dict(zip([*self.conditions, *rollers], rows, strict=True))
             is_tying, frames = (
                 [bc in rollers for bc in self._rows],
-                [r.frame for r in self._rigid.values()],
+                [r.frame for r in self.rigid.values()],
             )
             self._ties = Ties(
                 site, rows, is_tying, images(site, periodic[0]) if periodic else None, frames
@@ -84,11 +91,11 @@ class Supports:
         self.space = site.space.with_layout(layout)
         self._settle(pieces, springs, can_float=bool(periodic or self._all(FreeBody)))
 
-        if rollers and not (self.fault or periodic or self._rigid or self.obstacles):
+        if rollers and not (self.fault or periodic or self.rigid or self.obstacles):
             self._doubt(rollers, pieces, springs)
 
     def _doubt(self, rollers: list[Roller], pieces: Pieces, springs: sp.csr_array | None) -> None:
-        site = self._site
+        site = self.site
         motions = free_motions(site.space, site.model, pieces, springs)
         if len(motions) and self._floating is not None:
             motions = self._floating.others(motions)
@@ -100,7 +107,7 @@ class Supports:
 
     def _settle(self, pieces: Pieces, springs: sp.csr_array | None, can_float: bool) -> None:
         """Sort the free motions into those that contact holds, that float, and that are a fault."""
-        site, layout, members = self._site, self.space.layout, list(self.obstacles.values())
+        site, layout, members = self.site, self.space.layout, list(self.obstacles.values())
         free = free_motions(self.space, site.model, pieces, springs)
         held = free[:0]
         if members and len(free):
@@ -126,19 +133,20 @@ class Supports:
     def parameters(self) -> Iterator[Parameter]:
         """Their coefficients, but for those of Dirichlet conditions."""
         values = [bc.strain for bc in self._all(Periodic)]
-        values += [value for bc in self._rigid for value in (bc.point, bc.force, bc.moment)]
+        values += [value for bc in self.rigid for value in (bc.point, bc.force, bc.moment)]
+        values += [bc.normal for bc in self._all(Roller)]
         values += [member.expression for member in self.obstacles.values()]
         return (Parameter("bcs", value) for value in values)
 
     def placed(self, u: Array) -> Array:
         """A displacement, moved to meet the present conditions."""
-        u, values = u.copy(), {bc: condition.values() for bc, condition in self._conditions.items()}
-        pairs = [(self._conditions[bc].dofs, part) for bc, part in values.items()]
+        u, values = u.copy(), {bc: condition.values() for bc, condition in self.conditions.items()}
+        pairs = [(self.conditions[bc].dofs, part) for bc, part in values.items()]
         for dofs, part in pairs:
             u[dofs] = part
         if len(pairs) > 1 and not self._has_warned:
             clashes = global_max(
-                self._site.comm,
+                self.site.comm,
                 np.concatenate([u[dofs] - part for dofs, part in pairs]),
                 np.concatenate([*values.values()]),
             )
@@ -150,12 +158,12 @@ class Supports:
         if self._ties is not None:
             parts = [values.get(bc, np.zeros(len(rows.nodes))) for bc, rows in self._rows.items()]
             strains = [uniform_value(bc.strain) for bc in self._all(Periodic)]
-            self._ties.place(u, parts, sum(strains, np.zeros((self._site.dim,) * 2)))
+            self._ties.place(u, parts, sum(strains, np.zeros((self.site.dim,) * 2)))
         return u
 
     def loaded(self, forces: Array) -> Array:
         """The load, with that on rigid facets."""
-        for rigid in self._rigid.values():
+        for rigid in self.rigid.values():
             rigid.add_load(forces)
         return forces if self._floating is None else self._floating.balanced(forces)
 
@@ -165,17 +173,28 @@ class Supports:
 
     def reaction(self, bc: Any, forces: Array) -> Array:
         """The sum of the share that a support other than an obstacle has in the nodal forces."""
-        site, ties, total = self._site, self._ties, np.zeros(self._site.dim)
-        if bc in self._conditions:
-            dofs = self._conditions[bc].dofs
-            dofs = dofs if ties is None else dofs[~ties.is_tied[dofs // site.dim]]
-            shares = np.bincount(dofs % site.dim, forces[dofs] / self._holders[dofs], site.dim)
-            total = global_sum(site.comm, shares)
+        site, ties, total = self.site, self._ties, np.zeros(self.site.dim)
+        if bc in self.conditions:
+            dofs = self.conditions[bc].dofs
+            shares = forces[dofs] * self._shares[bc]
+            shares *= 1 if ties is None else ~ties.is_tied[dofs // site.dim]
+            total = global_sum(site.comm, np.bincount(dofs % site.dim, shares, site.dim))
         if ties is not None and bc in self._rows:
             total += ties.reaction(list(self._rows).index(bc), forces[: site.layout.size])
-        if bc in self._rigid and bc.force is not None:
+        if bc in self.rigid and bc.force is not None:
             total += uniform_value(bc.force)
         return total
+
+    @functools.cached_property
+    def _shares(self) -> dict[Any, Array]:
+        """At its unknowns, the function that is a condition's share of each node that it holds."""
+        space, conditions = self.site.space, self.conditions.values()
+        holders = [np.sum([c.holds(b) for c in conditions], axis=0).clip(1) for b in space.batches]
+        pairs = list(zip(space.batches, holders, strict=True))
+        return {
+            bc: space.unknowns(condition.holds(b) / count for b, count in pairs)[condition.dofs]
+            for bc, condition in self.conditions.items()
+        }
 
     def _all(self, kind: type) -> list[Any]:
         return [bc for bc in self.given if isinstance(bc, kind)]

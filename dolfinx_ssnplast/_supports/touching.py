@@ -32,6 +32,15 @@ class Imprint:
     motion: Array
     pressure: Array
 
+    @classmethod
+    def of(cls, columns: Array) -> "Imprint":
+        dim = columns.shape[1] // 2
+        return cls(*np.hsplit(columns, [dim, 2 * dim]))
+
+    def columns(self) -> Array:
+        """Its three arrays, side by side."""
+        return np.c_[self.force, self.motion, self.pressure]
+
 
 @dataclass(frozen=True)
 class Approach:

@@ -1,0 +1,131 @@
+"""The adaptive loop for one load step: solve, estimate, mark, refine."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from dolfinx.mesh import Mesh, MeshTags
+
+from .._hp.mesh import HpMesh
+from .._materials.coefficients import Coefficient
+from .._materials.material import Material
+from .._problem.doubts import Doubts
+from .._problem.problem import PlasticityProblem, workings
+from .._runtime.messages import warn
+from .._semismooth.options import ConvergenceError, NewtonOptions
+from .by_tags import case_by_tags
+from .case import Case, case_of
+from .grid import Grid
+from .inputs import Inputs
+from .level import Level, announce, level_of
+from .stage import Stage
+from .strategies import Strategy, is_smooth
+from .transfer import Guess
+
+
+def adapt(
+    mesh: PlasticityProblem | Mesh | HpMesh,
+    material: Material | None = None,
+    *,
+    model: str | None = None,
+    element: str = "paper",
+    facet_tags: MeshTags | None = None,
+    displacements: Mapping[int, Any] | None = None,
+    tractions: Mapping[int, Any] | None = None,
+    body_force: Any = None,
+    initial_strain: Coefficient = None,
+    dt: float | None = None,
+    strategy: str = "hp",
+    max_dofs: int = 100_000,
+    tol: float | None = 0.0,
+    fraction: float = 0.5,
+    newton: NewtonOptions | None = None,
+    petsc_options: Mapping[str, Any] | None = None,
+    verbose: bool = True,
+) -> Iterator[Level]:
+    """Solve one load step from rest on ever better meshes, and yield each level.
+
+    `adapt(problem)` takes the step to the present values of the problem's loads, and leaves the
+    problem as it is. It goes with `dt`, `strategy`, `max_dofs`, `tol`, `fraction` and `verbose`.
+
+    The other arguments pose a problem by tags. A displacement or load is then a function of x, as
+    in `Function.interpolate`, or a tuple of components, each a number, such a function or None.
+    None leaves a displacement free.
+
+    Args:
+        mesh: A `PlasticityProblem`. Or else an `HpMesh`, or a mesh of quadrilaterals or hexahedra,
+            which start at degree 2.
+        material: As for `PlasticityProblem`. Its fields live on the DOLFINx mesh.
+        model: As for `PlasticityProblem`. In axisymmetry, the loads here need no weight.
+        element: As for `PlasticityProblem`.
+        facet_tags: Tags of boundary facets of the DOLFINx mesh.
+        displacements: Prescribed displacements, by tag.
+        tractions: Forces per area, by tag.
+        body_force: A force per volume.
+        initial_strain: As for `PlasticityProblem`.
+        dt: The duration of the step, which a viscous material needs.
+        strategy: "hp", "h", "uniform-h" or "uniform-p". On simplices "hp" is "h".
+        max_dofs: No level has more unknowns than this.
+        tol: Stop at the first level whose `estimate` is no larger. If none is, a warning says so.
+        fraction: The share of the squared estimate that the marked cells hold.
+        newton: Settings of the Newton method.
+        petsc_options: As for `PlasticityProblem`.
+        verbose: Print a line for each level.
+    """
+    plan, inputs = Strategy(strategy, tol, max_dofs, fraction), None
+    posed = {
+        "material": material,
+        "model": model,
+        "element": element,
+        "facet_tags": facet_tags,
+        "displacements": displacements,
+        "tractions": tractions,
+        "body_force": body_force,
+        "initial_strain": initial_strain,
+        "newton": newton,
+        "petsc_options": petsc_options,
+    }
+    if isinstance(mesh, PlasticityProblem):
+        posed["element"] = None if element == "paper" else element
+        if names := [name for name, value in posed.items() if value is not None]:
+            raise TypeError(f"adapt(problem) takes no {names[0]}: the problem has its own.")
+        (case, grid), inputs, store = case_of(mesh), Inputs(mesh), workings(mesh)[1]
+        if store.steps > 1 and store.has_flowed():
+            warn(
+                "adapt takes a single step from rest, without the plastic history that the problem "
+                "has been through. For that history, use adapt_path."
+            )
+    else:
+        case, grid = case_by_tags(mesh, **posed)
+    plan.check(case, grid)
+    return _levels(case, grid, plan, dt, inputs, verbose)
+
+
+def _levels(
+    case: Case, grid: Grid, plan: Strategy, dt: float | None, inputs: Inputs | None, verbose: bool
+) -> Iterator[Level]:
+    guess, found, doubts = None, None, Doubts()
+    while True:
+        if inputs:
+            inputs.check("while adapt(problem) is under way")
+        stage = Stage(case, grid)
+        if guess and found and not stage.supports.obstacles:
+            with contextlib.suppress(ConvergenceError):
+                stage.advance(dt, guess.on(stage, found.descent))
+        outcome = stage.now.outcome or stage.advance(dt)
+        if inputs:
+            doubts.voice(stage.body, outcome, is_refined=bool(grid.steps))
+        appraisal = stage.appraisal()
+        level, guess = level_of(stage, appraisal), Guess(stage, appraisal.patches)
+        smooth = is_smooth(stage.body.comm, appraisal.patches)
+        del stage, outcome
+        if verbose:
+            announce(level, grid)
+        yield level
+        is_done = plan.is_met(level.estimate) or (found is not None and found.is_last)
+        found = None if is_done else plan.next(case, grid, level.indicators[grid.places], smooth)
+        if found is None:
+            break
+        grid = found.grid
+    if message := plan.shortfall(level.estimate, level.dofs):
+        warn(message)

@@ -1,0 +1,119 @@
+"""Grids that are DOLFINx meshes: of simplices, or for supports that need nodes."""
+
+import functools
+
+import basix
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+from dolfinx.mesh import Mesh, create_mesh
+
+from .._elements.faces import Faces
+from .._elements.geometry import coordinate_map, mesh_cells, owned_cells
+from .._elements.lineage import Descent, Frames, Lineage
+from .._elements.locate import locate
+from .._elements.space import UniformSpace
+from .._elements.tables import TENSOR_CELLS, Points
+from .._runtime.arrays import Array, Indices, Mask
+from .._runtime.exchange import Lookup, numbered
+from .._runtime.parallel import anywhere, first_index
+from .grid import Grid
+from .splitting import SKEW, Children, split_layers, split_simplices
+
+_MAX_DEPTH = 22
+"""DOLFINx holds positions, whose differences lose a digit for every three levels."""
+_MOST_DEGREE = 4
+"""The supports that need such a grid need an assembled matrix too, which grows fast beyond it."""
+
+
+class ConformingGrid(Grid):
+    """No node hangs, and all cells have one degree.
+
+    Args:
+        mesh: The cells.
+        degree: Theirs.
+        is_periodic: Whether opposite faces have to match.
+        lineage: Unless the mesh is the user's.
+        skeleton: The same cells with straight edges, in skewed coordinates. Likewise.
+    """
+
+    has_one_degree = True
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        degree: int,
+        is_periodic: bool,
+        lineage: Lineage | None = None,
+        skeleton: Mesh | None = None,
+    ) -> None:
+        self.mesh = self._mesh = mesh
+        self._is_periodic, self._skeleton = is_periodic, skeleton or _skeleton_of(mesh)
+        self.lineage, self.cells = lineage or Lineage(mesh), mesh_cells(mesh, owned_cells(mesh))
+        self.space = UniformSpace(
+            fem.functionspace(mesh, ("Lagrange", degree, (mesh.topology.dim,)))
+        )
+        count, lengths = len(self.lineage.roots), np.linalg.norm(self.lineage.frames.axes, axis=2)
+        self.places = first_index(mesh.comm, count) + np.arange(count)
+        self.degrees = np.full(count, degree)
+        self.depths = np.floor(0.01 - np.log2(lengths.min(axis=1))).astype(int).clip(0)
+        self.can_split = self.depths < _MAX_DEPTH
+        self.can_raise = (self.degrees < _MOST_DEGREE) & self.space.has_tensor_cells
+
+    @functools.cached_property
+    def faces(self) -> Faces:
+        return Faces.of(self._mesh)
+
+    def locate(self, points: npt.ArrayLike) -> tuple[int, Indices, Indices, Array]:
+        return locate(self._mesh, points)
+
+    def _refined(self, split: Mask, raised: Mask) -> tuple[Grid, Descent]:
+        comm, old, degree = self._mesh.comm, self.lineage, self.space.degree
+        if anywhere(comm, raised.any()):
+            grid = ConformingGrid(self._mesh, degree + 1, self._is_periodic, old, self._skeleton)
+            return grid, Descent(self.places, Lineage(self._mesh).frames)
+        is_tensor = self._mesh.basix_cell() in TENSOR_CELLS
+        children = (split_layers if is_tensor else split_simplices)(
+            self._skeleton, split, self._is_periodic
+        )
+        skeleton, parents, frames = (
+            _mesh_of(children, self._skeleton),
+            children.parents,
+            children.frames,
+        )
+        original = np.asarray(skeleton.topology.original_cell_index)[owned_cells(skeleton)]
+        fetch, in_roots = Lookup(comm, len(parents), original), frames.then(old.frames[parents])
+        in_roots, frames = (Frames(fetch(f.origin), fetch(f.axes)) for f in (in_roots, frames))
+        lineage = Lineage(old.mesh, fetch(old.roots[parents]), in_roots)
+        grid = ConformingGrid(
+            _curved(skeleton, lineage), degree, self._is_periodic, lineage, skeleton
+        )
+        return grid, Descent(fetch(self.places[parents]), frames)
+
+
+def _skeleton_of(mesh: Mesh) -> Mesh:
+    skeleton = fem.interpolate_geometry(mesh, fem.coordinate_element(mesh.topology.cell_type, 1))
+    x, dim = skeleton.geometry.x, mesh.topology.dim
+    x[:, :dim] = x[:, :dim] @ SKEW[:dim, :dim]
+    return skeleton
+
+
+def _mesh_of(children: Children, old: Mesh) -> Mesh:
+    """DOLFINx shares its cells out anew. All cost the same, so their count is the measure."""
+    corners, parents = basix.geometry(old.basix_cell()), mesh_cells(old, children.parents)
+    offsets = children.frames.values(parents.basis, parents.offsets.T, Points(corners))
+    x = (parents.anchors[:, None] + offsets).T.reshape(-1, corners.shape[1])
+    numbers, x = numbered(old.comm, children.vertices.reshape(-1, children.vertices.shape[2]), x)
+    element = old.ufl_domain().ufl_coordinate_element()
+    return create_mesh(old.comm, numbers.reshape(-1, len(corners)), element, x)
+
+
+def _curved(skeleton: Mesh, lineage: Lineage) -> Mesh:
+    """With the geometry of the roots."""
+    cells, variant = lineage.cells(), int(basix.LagrangeVariant.gll_warped)
+    element = fem.coordinate_element(skeleton.topology.cell_type, cells.basis.degree, variant)
+    mesh = fem.interpolate_geometry(skeleton, element)
+    if len(cells):
+        x = cells.positions(coordinate_map(mesh)[0].nodes).T
+        mesh.geometry.x[mesh.geometry.dofmaps[0], : x.shape[2]] = x
+    return mesh

@@ -1,0 +1,104 @@
+"""A case on one grid, and the state that it has reached there."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._elements.medium import Medium
+from .._estimator.appraisal import Appraisal, appraise
+from .._mechanics.body import Outcome, State
+from .._problem.stepper import Stepper
+from .._runtime.arrays import Array
+from .._runtime.parallel import global_sum
+from .._semismooth.system import Unknowns
+from .._supports.dirichlet import Condition
+from .._supports.facets import Site
+from .._supports.loads import Loads
+from .._supports.supports import Support
+from .._supports.touching import Imprint
+from .case import Case
+from .grid import Grid
+
+
+@dataclass(frozen=True)
+class Standing:
+    """All that a body remembers.
+
+    Attributes:
+        dissipation: Over all steps.
+        outcome: That of the last step, if it was taken on this stage.
+    """
+
+    state: State
+    imprints: Sequence[Imprint]
+    dissipation: float = 0.0
+    outcome: Outcome | None = None
+
+
+class Stage(Stepper):
+    """All methods are collective.
+
+    Attributes:
+        dofs: See `Case.count`.
+        now: Where it stands. It starts from rest, or from the case's cold work.
+    """
+
+    def __init__(self, case: Case, grid: Grid) -> None:
+        self.case, self.grid, statement, lineage = case, grid, case.statement, grid.lineage
+        self._held = case.conditions(grid)
+        self.dofs = case.count(grid, self._held)
+        self._loads = Loads(case.terms, case.formulas, lineage, statement.model)
+        self._sampler = statement.formulas.now().on(lineage)
+        site = Site(grid.space, statement.model, lineage, statement.compiler, case.site)
+        pieces = replace(statement.pieces, of_cell=lineage.inherited(statement.pieces.of_cell))
+        super().__init__(statement, site, statement.medium(self._sampler), pieces, case.springs)
+        self.support(case.given)
+        state = case.cold_work.state(self) if case.cold_work else self.body.rest()
+        rest = Imprint.of(np.zeros((site.owned, 2 * site.dim + 1)))
+        self.now = Standing(state, [rest] * len(self.supports.obstacles))
+
+    def advance(self, dt: float | None, start: Unknowns | None = None) -> Outcome:
+        """Take a step to the present loads."""
+        outcome, imprints = self.step(self.now.state, self.now.imprints, dt, start)
+        dissipation = self.now.dissipation + outcome.dissipation
+        self.now = Standing(outcome.state, imprints, dissipation, outcome)
+        return outcome
+
+    def appraisal(self) -> Appraisal:
+        """Of where it stands, for the loads of the last step."""
+        now, own = self.now, (self.medium, self._loads, self.grid.faces)
+        return appraise(self.body, now.state, self.supports, now.imprints, *own)
+
+    def frozen_medium(self) -> Medium:
+        """With the coefficients of the last step, whatever comes after it."""
+        return replace(self.medium, sample=copy.copy(self._sampler))
+
+    def reactions(self, forces: Array) -> dict[Any, Array]:
+        """That of each support, from the nodal forces of the last step."""
+        supports = self.supports
+        found = {
+            bc: global_sum(self.body.comm, imprint.force.sum(axis=0))
+            for bc, imprint in zip(supports.obstacles, self.now.imprints, strict=True)
+        }
+        return {bc: supports.reaction(bc, forces) for bc in supports.given} | found
+
+    def work(self) -> float:
+        """l(u)."""
+        return float(global_sum(self.body.comm, [self._forces() @ self.now.state.u])[0])
+
+    def _reread(self) -> None:
+        self._sampler.take(self.statement.formulas.now().on(self.grid.lineage))
+        self._loads.refresh()
+
+    def _spring_matrix(self) -> sp.csr_array | None:
+        return self._loads.springs(self.space)
+
+    def _forces(self) -> Array:
+        return self._loads.vector(self.space)
+
+    def _conditions(self, given: tuple[Support, ...]) -> Mapping[Any, Condition]:
+        return self._held

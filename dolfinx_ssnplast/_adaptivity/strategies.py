@@ -1,0 +1,153 @@
+"""Where to refine, whether in h or in p, and how far the budget goes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._elements.bases import TensorBasis
+from .._elements.lineage import Descent
+from .._elements.tables import gauss_line, kronecker_times
+from .._hp.modes import legendre
+from .._mechanics.fields import Patch
+from .._runtime.arrays import Array, Mask, is_number
+from .._runtime.parallel import anywhere, global_max, global_sum
+from .case import Case
+from .grid import Grid
+
+MOST_DOFS = int(np.iinfo(np.int32).max)
+_STRATEGIES = ("hp", "h", "uniform-h", "uniform-p")
+_SMOOTH_DECAY = 0.2
+"""The Legendre coefficients of a smooth function fall by at least this factor with each degree."""
+_FRONT_DEGREE = 3
+"""The degree beyond which the kink along the edge of the plastic zone lets little be gained."""
+_SOLVER_NOISE = 1e-7
+"""An estimate that the tolerance of the solver and round-off can account for."""
+_SPENT = 0.97
+"""The share of the budget at which the search for the last mesh ends."""
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """The next grid, and whether the budget ends there."""
+
+    grid: Grid
+    descent: Descent
+    is_last: bool
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """The arguments of `adapt` that have these names. Its methods are collective."""
+
+    name: str
+    tol: float | None
+    max_dofs: int
+    fraction: float
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or self.name not in _STRATEGIES:
+            raise ValueError(f"strategy must be one of {list(_STRATEGIES)}, not {self.name!r}.")
+        if not (is_number(self.max_dofs) and 0 < self.max_dofs <= MOST_DOFS):
+            raise ValueError(
+                f"max_dofs must be from 1 to the limit of {MOST_DOFS:,}, not {self.max_dofs!r}."
+            )
+        if not (self.tol is None or (is_number(self.tol) and self.tol >= 0)):
+            raise ValueError(f"tol must be None, zero or a positive number, not {self.tol!r}.")
+        if not (is_number(self.fraction) and 0 < self.fraction <= 1):
+            raise ValueError(f"fraction must lie in (0, 1], not be {self.fraction!r}.")
+
+    def check(self, case: Case, grid: Grid) -> None:
+        """Refuse a first grid that it cannot work with."""
+        if (count := case.count(grid)) > self.max_dofs:
+            raise ValueError(
+                f"The first mesh has {count:,} unknowns, more than max_dofs={self.max_dofs:,}."
+            )
+        if self.name == "uniform-p" and not grid.space.has_tensor_cells:
+            raise ValueError('The strategy "uniform-p" needs quadrilaterals or hexahedra.')
+
+    def is_met(self, estimate: float) -> bool:
+        return estimate <= max(self.tol or 0.0, _SOLVER_NOISE)
+
+    def shortfall(self, estimate: float, dofs: int) -> str:
+        """The warning for a last level that misses the tolerance, or nothing."""
+        return (
+            f"The tolerance tol={self.tol} was not reached within max_dofs={self.max_dofs:,}. The "
+            f"best level has the estimate {estimate:.2e}, with {dofs:,} unknowns."
+        ) * bool(self.tol and estimate > self.tol)
+
+    def next(self, case: Case, grid: Grid, indicators: Array, smooth: Mask) -> Refinement | None:
+        """For the indicators of this rank's cells. It is None if there is no room for more."""
+        comm, nowhere = grid.space.layout.comm, np.zeros(len(indicators), dtype=bool)
+        if self.name.startswith("uniform"):
+            choice = (
+                (grid.can_split, nowhere) if self.name == "uniform-h" else (nowhere, grid.can_raise)
+            )
+            return self._whole(case, grid, *choice) if anywhere(comm, np.any(choice)) else None
+        raising = smooth & grid.can_raise & (self.name == "hp")
+        whole = grid.whole(indicators * (raising | grid.can_split))
+        if not len(thresholds := _thresholds(whole, self.fraction)):
+            return None
+        if grid.has_one_degree:
+            squares = indicators**2 * (indicators >= thresholds[-1])
+            gain, total = global_sum(comm, [squares @ raising, squares.sum()])
+            if gain > total / 2 and (found := self._whole(case, grid, nowhere, grid.can_raise)):
+                return found
+            raising = nowhere
+
+        # If all marked cells are too many, what is left of the budget goes to the worst of them.
+        best, low, high, count = None, (0, case.count(grid)), None, len(thresholds)
+        while True:
+            marked = indicators >= thresholds[count - 1]
+            new, descent = grid.refined(marked & ~raising & grid.can_split, marked & raising)
+            if (dofs := case.count(new)) > self.max_dofs:
+                high = count, dofs
+            else:
+                best, low = Refinement(new, descent, high is not None), (count, dofs)
+            if high is None or high[0] == low[0] + 1 or (best and low[1] > _SPENT * self.max_dofs):
+                return best
+            share = ((1 + _SPENT) / 2 * self.max_dofs - low[1]) / (high[1] - low[1])
+            count = low[0] + max(int(np.clip(share, 0.1, 0.9) * (high[0] - low[0])), 1)
+
+    def _whole(self, case: Case, grid: Grid, split: Mask, raised: Mask) -> Refinement | None:
+        found = Refinement(*grid.refined(split, raised), False)
+        return found if case.count(found.grid) <= self.max_dofs else None
+
+
+def _thresholds(indicators: Array, fraction: float) -> Array:
+    """Doerfler's marking takes the fewest cells that hold a fraction of the squared estimate.
+
+    These falling values part those cells into groups that tie. A group is marked as one, so that
+    neither round-off nor the order of the cells shows in the mesh.
+    """
+    values = np.r_[np.sort(indicators[indicators > 0])[::-1], 0.0]
+    held = np.cumsum(values**2)
+    ends = np.flatnonzero(values[1:] < (1 - 1e-5) * values[:-1])
+    ends = ends[: np.searchsorted(held[ends], fraction * held[-1]) + 1]
+    return values[ends] * (1 - 5e-6)
+
+
+def is_smooth(comm: MPI.Intracomm, patches: Sequence[Patch]) -> Mask:
+    """Where a higher degree pays: u's Legendre coefficients fall fast, away from the front."""
+    smooth = np.ones(sum(len(patch.cells) for patch in patches), dtype=bool)
+    (largest,) = global_max(comm, [np.abs(patch.p).max() for patch in patches])
+    for patch in patches:
+        basis, degree, dim = patch.basis, patch.basis.degree, patch.basis.dim
+        if degree == 1 or not isinstance(basis, TensorBasis):
+            continue
+        x, weights = gauss_line(degree + 1)
+        to_legendre = (legendre(degree, x).T * weights) @ basis.line(x)[0]
+        squares = (kronecker_times([to_legendre] * dim, patch.u) ** 2).sum(axis=0)
+        shell = np.indices((degree + 1,) * dim).reshape(dim, -1).max(axis=0)
+        # The linear part says little about smoothness, but a slope needs two points.
+        orders = np.arange(min(2, degree - 1), degree + 1)
+        norms = np.array([squares[shell == k].sum(axis=0) for k in orders]) ** 0.5
+        slope = np.polyfit(orders, np.log(norms + 1e-300), 1)[0]
+        is_plastic = patch.accumulated[0] > 1e-9 * largest
+        on_front = is_plastic.any(axis=0) & ~is_plastic.all(axis=0)
+        smooth[patch.cells.index] = (slope < np.log(_SMOOTH_DECAY)) & ~(
+            on_front & (degree >= _FRONT_DEGREE)
+        )
+    return smooth

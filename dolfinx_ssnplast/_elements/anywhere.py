@@ -1,0 +1,150 @@
+"""Coefficients at any points of the user's cells, and of their descendants.
+
+Each Function in them becomes a polynomial on each cell, and the rest is evaluated as it is written.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import ufl
+
+from .._materials.coefficients import Coefficient, is_symbolic
+from .._runtime.arrays import Array
+from .bases import Basis, lagrange_basis
+from .formulas import Expr, evaluate, inputs
+from .geometry import Cells, owned_cells
+from .lineage import Lineage
+from .sampling import compact
+from .sides import entity_codes
+from .sources import Sources, variation
+from .tables import Points
+
+_STAND_IN_DEGREE = {2: 8, 3: 4}
+"""By dimension, for an input that is no polynomial, such as a gradient on a curved cell."""
+_PIOLA = ufl.pullback.CovariantPiola | ufl.pullback.ContravariantPiola
+_INWARDS = 1e-10
+"""By this share a point on the boundary of a cell moves inside, away from any jump there."""
+
+
+@dataclass
+class PointSampler:
+    """A `Sampler` with the values of one moment.
+
+    Attributes:
+        lowered: By the id of each symbolic coefficient, what `evaluate` takes for it.
+        constants: The values of the Constants.
+        polynomials: The other inputs, as a basis and an array of shape (k, functions, cells).
+        ranges: By id, see `Sources.bounds`.
+    """
+
+    lowered: Mapping[int, Expr]
+    constants: Mapping[Expr, Array]
+    polynomials: Mapping[Expr, tuple[Basis, Array]]
+    ranges: Mapping[int, Array]
+
+    def on(self, lineage: Lineage) -> "PointSampler":
+        """The same for descendants of the cells. Collective."""
+        polynomials = {
+            node: (basis, lineage.restricted(basis, values))
+            for node, (basis, values) in self.polynomials.items()
+        }
+        ranges = {key: lineage.inherited(values.T).T for key, values in self.ranges.items()}
+        return replace(self, polynomials=polynomials, ranges=ranges)
+
+    def take(self, other: "PointSampler") -> None:
+        """Go over to the values of another moment. A shallow copy keeps its own."""
+        self.constants, self.polynomials = other.constants, other.polynomials
+        self.ranges = other.ranges
+
+    def __call__(
+        self,
+        value: Coefficient,
+        cells: Cells,
+        points: Points,
+        given: Mapping[Expr, Array] | None = None,
+        is_exact: bool = False,
+    ) -> Array:
+        """A coefficient's values, shape (*its shape, points, cells).
+
+        Args:
+            value: One of those that the `Formulas` know.
+            cells: They are found by their `index`.
+            points: Of those cells.
+            given: The values of its normals and its test and trial functions.
+            is_exact: Leave points on the boundary of a cell where they are.
+        """
+        if not is_symbolic(value):
+            return np.asarray(value, dtype=float)[..., None, None]
+        expression, known = self.lowered[id(value)], dict(given or {})
+        for node in inputs(expression):
+            if node in self.constants:
+                known[node] = self.constants[node][..., None, None]
+            elif node in self.polynomials:
+                basis, coefficients = self.polynomials[node]
+                values = coefficients[..., cells.index]
+                values = values if basis.size == 1 else basis.at(points)(values)[:, 0]
+                known[node] = values.reshape(*node.ufl_shape, *values.shape[1:])
+            elif isinstance(node, ufl.SpatialCoordinate):
+                known[node] = cells.positions(points) if is_exact else _inside(cells, points)
+        return compact(evaluate(expression, known))
+
+    def bounds(self, value: Coefficient, cells: Cells) -> Array | None:
+        ranges = self.ranges.get(id(value))
+        return None if ranges is None else ranges[:, cells.index]
+
+
+class Formulas:
+    """Coefficients, made ready for that. Building it is collective, as it may compile."""
+
+    def __init__(self, sources: Sources, values: Iterable[Coefficient]) -> None:
+        self._sources, self._values = sources, [value for value in values if is_symbolic(value)]
+        self._lowered = {
+            id(value): ufl.algorithms.expand_derivatives(sources.smooth(value))
+            for value in self._values
+        }
+        nodes = {node: None for value in self._lowered.values() for node in inputs(value)}
+        self._constants = [node for node in nodes if isinstance(node, ufl.Constant)]
+        self._stand_ins = {
+            node: _StandIn(sources, node)
+            for node in nodes
+            if not isinstance(node, ufl.Constant | ufl.SpatialCoordinate | ufl.FacetNormal)
+            and not ufl.algorithms.extract_arguments(node)
+        }
+
+    def now(self) -> PointSampler:
+        """With the present values, on the owned cells."""
+        self._sources.refresh()
+        cells = owned_cells(self._sources.mesh)
+        ranges = {id(value): self._sources.bounds(value, cells) for value in self._values}
+        return PointSampler(
+            self._lowered,
+            {node: np.array(node.value, dtype=float) for node in self._constants},
+            {node: (own.basis, own.coefficients()) for node, own in self._stand_ins.items()},
+            {key: values for key, values in ranges.items() if values is not None},
+        )
+
+
+class _StandIn:
+    """The polynomials that stand in for an input. For a Lagrange Function they are exact."""
+
+    def __init__(self, sources: Sources, node: Expr) -> None:
+        self._mesh, cell = sources.mesh, sources.mesh.basix_cell()
+        degree = _STAND_IN_DEGREE[sources.mesh.topology.dim] if variation(node) else 0
+        if isinstance(node, ufl.Coefficient):
+            element = node.ufl_element()
+            if not isinstance(element.pullback, _PIOLA):
+                degree = element.embedded_superdegree
+        self.basis = lagrange_basis(cell, degree)
+        self._size = int(np.prod(node.ufl_shape))
+        self._expression = sources.compiled(node, self.basis.nodes.coordinates)
+
+    def coefficients(self) -> Array:
+        cells = owned_cells(self._mesh)
+        return self._expression.eval(self._mesh, cells).reshape(-1, self.basis.size, self._size).T
+
+
+def _inside(cells: Cells, points: Points) -> Array:
+    x, is_outer = cells.positions(points), entity_codes(cells.basis.cell, points.coordinates) > 0
+    centres = (cells.anchors + cells.offsets.mean(axis=1))[:, None]
+    return x + _INWARDS * (is_outer if points.one_per_cell else is_outer[:, None]) * (centres - x)

@@ -1,0 +1,133 @@
+"""The estimate for a whole body."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._elements.faces import Faces
+from .._elements.kernels import Integrals
+from .._elements.medium import Medium, times
+from .._elements.sides import sides_of
+from .._mechanics.body import Body, State
+from .._mechanics.fields import Patch, patches_of
+from .._runtime.arrays import Array
+from .._runtime.parallel import global_sum, one_thread_per_rank, shared_errors
+from .._supports.loads import Loads
+from .._supports.supports import Supports
+from .._supports.touching import Imprint
+from .equilibrium import Imbalance
+from .flow import flow_squares
+from .probes import probe_for
+from .reliefs import Reliefs
+
+_NOISE = 1e3
+"""A norm below so many times the tolerance of the solver cannot be told from zero."""
+
+
+@dataclass(frozen=True)
+class Appraisal:
+    """A state, and what is known of its error.
+
+    Attributes:
+        patches: The state on each batch.
+        squares: The squared indicators of this rank's cells. They are energies.
+        energy: a(w, w), for the elastic strain that an initial strain leaves.
+        norm: Its root, or zero if that is all noise.
+    """
+
+    patches: Sequence[Patch]
+    squares: Array
+    energy: float
+    norm: float
+
+    def indicators(self, norm: float) -> Array:
+        """Relative to a norm. A body without any stress has no error."""
+        return np.sqrt(self.squares) / (norm or np.inf)
+
+
+def appraise(
+    body: Body,
+    state: State,
+    supports: Supports,
+    imprints: Sequence[Imprint],
+    medium: Medium,
+    loads: Loads,
+    faces: Faces,
+) -> Appraisal:
+    """For a state in equilibrium with these loads, and a medium for any points. Collective."""
+    with one_thread_per_rank(body.comm):
+        top, bottom, stresses = body.blocks.surveyed(state.u, state.history.plastic)
+        pressure = None
+        if imprints:
+            pressure = supports.site.everywhere(np.sum([i.pressure[:, 0] for i in imprints], 0))
+        patches = patches_of(body, state, stresses.at_points, pressure)
+        reliefs = Reliefs(supports, imprints)
+        squares = _squares(body, state, patches, supports, reliefs, medium, loads, faces)
+        work = float(top @ state.u + np.vdot(bottom, state.history.plastic))
+        return Appraisal(patches, squares, *_energy(body, state, patches, work))
+
+
+def _squares(
+    body: Body,
+    state: State,
+    patches: Sequence[Patch],
+    supports: Supports,
+    reliefs: Reliefs,
+    medium: Medium,
+    loads: Loads,
+    faces: Faces,
+) -> Array:
+    blocks, model, space = body.blocks, medium.model, body.space
+    degree = space.degree + space.has_tensor_cells
+    count = len(sides_of(faces.cell)[0].rule(2 * degree).weights)
+    squares, imbalances = np.zeros(len(faces.numbers)), []
+    # The last component is the modulus: the stiffer cell takes the larger share of a jump.
+    values = np.empty((*faces.numbers.shape, model.gdim + 1, count))
+    with shared_errors(body.comm):
+        for k, (batch, patch) in enumerate(zip(space.batches, patches, strict=True)):
+            index, modulus = patch.cells.index, _modulus(blocks.kernels[k].integrals)
+            nodes = probe_for(patch.basis.cell, patch.basis.degree).basis.nodes
+            stress, history = patch.stress(medium, nodes), state.history[blocks.runs[k]]
+            squares[index] = flow_squares(body, medium, patch, history, stress, modulus)
+            is_free = np.ones((model.gdim, 1, len(index)))
+            for condition in supports.conditions.values():
+                is_free *= ~condition.holds(batch).all(axis=1, keepdims=True)
+            imbalance = Imbalance(batch, patch, stress, modulus, model, loads, is_free, degree)
+            values[index, :, :-1] = vars(imbalance).pop("tractions")
+            values[index, :, -1] = modulus[:, None, None]
+            imbalances.append((index, modulus, imbalance))
+    sums = faces.sums(values, degree)
+    with shared_errors(body.comm):
+        for index, modulus, imbalance in imbalances:
+            jumps = []
+            for rim in imbalance.rims:
+                around = sums[index, rim.side.number].transpose(1, 2, 0)
+                share = modulus / np.maximum(around[-1], modulus)
+                jumps.append(reliefs(rim, share * around[:-1]))
+            squares[index] += imbalance.squares(jumps)
+    return squares
+
+
+def _modulus(at: Integrals) -> Array:
+    """The mean eigenvalue of C on the deviators, in each cell."""
+    Phi = at.model.Phi[:, : len(at.model.deviators)]
+    values = np.einsum("sk,stqc,tk->qc", Phi, at.elasticity, Phi) / Phi.shape[1]
+    return np.broadcast_to(values.mean(axis=0), len(at.cells))
+
+
+def _energy(body: Body, state: State, patches: Sequence[Patch], work: float) -> tuple[float, float]:
+    """a(w, w) from this rank's work of the internal forces, and the norm."""
+    blocks, medium = body.blocks, body.medium
+    # A body that moves or expands freely has no energy, and no error either. These keep the ratio
+    # of the two from being one of round-off to round-off.
+    floor = 1e-12 * state.u @ (blocks.A_diagonal * state.u)
+    for kernel, patch in zip(blocks.kernels, patches, strict=True):
+        at = kernel.integrals
+        if (initial := medium.initial_strain(at.cells, at.points)).any():
+            work -= (at.weights * initial * patch.stress(medium, at.points)).sum()
+            floor += 1e-8 * (at.weights * initial * times(at.elasticity, initial)).sum()
+    energy, floor = global_sum(body.comm, [work, floor]).tolist()
+    norm = max(energy, floor) ** 0.5
+    noise = _NOISE * state.tolerance * min(1.0, 1e-10 / (body.newton.rtol or 1e-10))
+    return energy, norm * (norm > noise)

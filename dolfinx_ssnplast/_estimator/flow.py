@@ -1,0 +1,58 @@
+"""How far a state is from its law between the Gauss points, where nothing enforces it."""
+
+import numpy as np
+
+from .._elements.geometry import Metric
+from .._elements.medium import Medium, constant_times, times
+from .._materials.behaviour import History, Setting
+from .._mechanics.body import Body
+from .._mechanics.fields import Patch, by_cell
+from .._mechanics.laws import law_at
+from .._runtime.arrays import Array
+from .probes import probe_for
+
+
+def flow_squares(
+    body: Body, medium: Medium, patch: Patch, history: History, stress: Array, modulus: Array
+) -> Array:
+    """The energy of what is amiss in each cell.
+
+    Args:
+        body: Its element and cache.
+        medium: For any points.
+        patch: The solution on the cells.
+        history: At their Gauss points.
+        stress: At the nodes of their probe.
+        modulus: 2 mu, shape (cells,).
+    """
+    model, basis, count = medium.model, patch.basis, len(patch.cells)
+    probe = probe_for(basis.cell, basis.degree)
+    nodes = probe.basis.nodes
+    p, accumulated = (patch.interpolated(f, nodes) for f in (patch.p, patch.accumulated))
+
+    def by_point(values: Array) -> Array:
+        return values.reshape(len(values), -1).T
+
+    variables = {
+        name: by_point(patch.interpolated(by_cell(values, count), nodes))
+        for name, values in history.variables.items()
+    }
+    between = History(by_point(p), accumulated.clip(0).ravel(), variables)
+    driving = constant_times(model.Phi.T, stress)
+    c = by_point(driving - times(medium.hardening(patch.cells, nodes), p))
+    setting = Setting(0.0, np.tile(modulus, probe.basis.size), False, body.blocks.cache)
+    excess = law_at(medium, patch.cells, nodes).increment(between, setting).excess(c)
+    density = (excess**2).sum(axis=1).reshape(-1, count) / modulus
+    # Beside a front, the polynomial flows against the stress.
+    density += 1.5 * modulus * accumulated[0].clip(None, 0) ** 2
+    # The law never sees the part of the stress that lies outside the space of p.
+    unseen = driving - constant_times(model.Phi.T, patch.interpolated(patch.stresses, nodes))
+    density += (unseen**2).sum(axis=0) / modulus * patch.accumulated.any(axis=(0, 1))
+    if volumes := patch.element.volume_basis(basis.cell, basis.degree, model):
+        traces = [
+            np.tensordot(model.identity, patch.strain(model, at), 1)
+            for at in (nodes, volumes.nodes)
+        ]
+        dropped = traces[0] - volumes.table(nodes)(traces[1][None])[0, 0]
+        density += modulus * dropped**2 / model.dim
+    return probe.weights @ (density * Metric(patch.cells, nodes, model).volume)

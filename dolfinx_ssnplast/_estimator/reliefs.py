@@ -1,0 +1,76 @@
+"""What supports take of the traction that is out of balance on a side."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._runtime.arrays import Array, Mask, row_dots, row_norms
+from .._supports.obstacle import Pose
+from .._supports.periodic import Periodic, periodic_box
+from .._supports.supports import Supports
+from .._supports.touching import Imprint
+from .equilibrium import Rim
+
+
+class Reliefs:
+    """Building it is collective."""
+
+    def __init__(self, supports: Supports, imprints: Sequence[Imprint]) -> None:
+        self._supports, site = supports, supports.site
+        self._obstacles = [
+            (member.surface.where, member.field.now(), site.everywhere(imprint.pressure[:, 0]) > 0)
+            for member, imprint in zip(supports.obstacles.values(), imprints, strict=True)
+        ]
+        self._box = None
+        if any(isinstance(bc, Periodic) for bc in supports.given):
+            self._box = periodic_box(site.comm, site.x)
+
+    def __call__(self, rim: Rim, jump: Array) -> Array:
+        """What is left of it, shape (gdim, points, cells)."""
+        supports, cells, points = self._supports, rim.batch.cells, rim.points
+        at = cells.index, rim.side.number
+        on_side = rim.side.holds(rim.batch.basis.nodes.coordinates)
+        is_free = np.ones((len(jump), 1, len(cells)), dtype=bool)
+        for condition in supports.conditions.values():
+            is_free &= ~condition.holds(rim.batch)[:, on_side].all(axis=1, keepdims=True)
+        for rigid in supports.rigid.values():
+            is_free &= ~rigid.surface.where[at]
+        if self._box is not None:
+            x, (low, high, tolerance) = cells.positions(points).T, self._box
+            is_on_face = (x < low + tolerance).all(axis=1) | (x > high - tolerance).all(axis=1)
+            is_free &= ~is_on_face.any(axis=1)
+        jump = jump * is_free
+        for roller in supports.rollers:
+            if len(some := np.flatnonzero(roller.surface.where[at])):
+                own = rim.side.measure(cells[some], points)[0]
+                n = roller.normals(cells[some], points, own) * is_free[..., some]
+                across = (n * jump[..., some]).sum(axis=0) / (n * n).sum(axis=0).clip(1e-300)
+                jump[..., some] -= across * n
+        for where, sample, is_pressed in self._obstacles:
+            if len(some := np.flatnonzero(where[at])):
+                pose = Pose.of(_by_point(sample(cells[some], points)))
+                touches = is_pressed[rim.batch.nodes[on_side][:, some]].any(axis=0)
+                left = _after_contact(
+                    pose,
+                    _by_point(jump[..., some]),
+                    _by_point(rim.u[..., some]),
+                    np.tile(touches, len(points.weights)),
+                    np.tile(rim.stiffness[some], len(points.weights)),
+                )
+                jump[..., some] = left.T.reshape(len(jump), -1, len(some)) * is_free[..., some]
+        return jump
+
+
+def _after_contact(pose: Pose, jump: Array, u: Array, touches: Mask, stiffness: Array) -> Array:
+    """An obstacle takes a pressure and Coulomb's share of it. An overlap counts as a traction."""
+    n = np.nan_to_num(pose.normal)
+    pressure = (-row_dots(jump, n)).clip(0) * touches
+    left = jump + pressure[:, None] * n
+    drag = left - row_dots(left, n)[:, None] * n
+    taken = np.minimum(pose.friction * pressure, row_norms(drag)) / row_norms(drag).clip(1e-300)
+    overlap = np.nan_to_num(-pose.distance - row_dots(n, u)).clip(0)
+    return left - taken[:, None] * drag + (stiffness * overlap)[:, None] * n
+
+
+def _by_point(values: Array) -> Array:
+    return values.reshape(len(values), -1).T

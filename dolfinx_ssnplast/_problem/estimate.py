@@ -1,0 +1,45 @@
+"""The error of a problem's committed state."""
+
+from dataclasses import dataclass, field
+
+from dolfinx import fem
+
+from .._estimator.appraisal import appraise
+from .._runtime.messages import warn
+from .._runtime.parallel import global_sum
+from .setup import Setup
+from .store import Store
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """What `PlasticityProblem.estimate` returns.
+
+    Attributes:
+        total: The estimated error in the energy norm, relative to that norm of the solution.
+        indicators: Each cell's part in it, as a Function that is constant by cell. Their squares
+            add up to that of `total`.
+    """
+
+    total: float
+    indicators: fem.Function = field(repr=False)
+
+
+def estimated(setup: Setup, store: Store) -> Estimate:
+    """Collective."""
+    state, imprints = store.state(), store.imprints(setup.supports)
+    if not setup.is_balanced(state, imprints):
+        raise ValueError(
+            "The state is not in equilibrium with the present loads, supports and material, so it "
+            "has no error to estimate. Call estimate() after solve(), before you change them."
+        )
+    if faults := setup.terms[1]:
+        warn(f"The estimate is too high: it leaves out a force, as {' and '.join(faults)}.")
+    setup.loads.refresh()
+    medium = setup.medium_anywhere()
+    found = appraise(setup.body, state, setup.supports, imprints, medium, setup.loads, setup.faces)
+    values = found.indicators(found.norm)
+    indicators = fem.Function(fem.functionspace(setup.mesh, ("DG", 0)), name="indicator")
+    indicators.x.array[indicators.function_space.dofmap.list[: len(values), 0]] = values
+    indicators.x.scatter_forward()
+    return Estimate(float(global_sum(setup.mesh.comm, [values @ values])[0] ** 0.5), indicators)

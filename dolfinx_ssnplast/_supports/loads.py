@@ -1,0 +1,147 @@
+"""Loads and springs on the user's cells or on their descendants, point by point."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+import ufl
+
+from .._elements.anywhere import Formulas
+from .._elements.formulas import inputs
+from .._elements.geometry import Cells, Metric, revolution
+from .._elements.lineage import Lineage
+from .._elements.sides import Side, sides_of
+from .._elements.space import Batch, Space
+from .._elements.tables import TENSOR_CELLS, Points, quadrature
+from .._linalg.layout import scatter_add
+from .._materials.models import Model
+from .._runtime.arrays import Array, Indices, joined
+from .._runtime.parallel import shared_errors
+from .terms import Term
+
+_EXTRA_DEGREE = {True: 7, False: 3}
+"""Of a rule beyond twice that of the displacement, on sides and tensor cells and on simplices."""
+
+
+class Loads:
+    """The values of some terms at one moment. Building it is collective.
+
+    Args:
+        terms: Those of the load and of the springs.
+        formulas: They know the densities.
+        lineage: Of the cells.
+        model: The kinematic model.
+    """
+
+    def __init__(
+        self, terms: Sequence[Term], formulas: Formulas, lineage: Lineage, model: Model
+    ) -> None:
+        self._formulas, self._lineage, self._model = formulas, lineage, model
+        self._terms = [
+            replace(
+                t, where=(lineage.inherited if t.where.ndim == 1 else lineage.on_sides)(t.where)
+            )
+            for t in terms
+        ]
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Take the present values. Collective."""
+        self._sample = self._formulas.now().on(self._lineage)
+
+    def forces(self, cells: Cells, points: Points, u: Array, side: Side | None = None) -> Array:
+        """What acts on a body with the displacement u, of shape (gdim, points, cells).
+
+        The first gdim rows are the force on the cells, or on a side of them. The others are the
+        prestress that meets the gradient of a test function, row by row.
+        """
+        gdim = self._model.gdim
+        total = np.zeros((gdim + gdim**2 * (side is None), *u.shape[1:]))
+        for term, some in self._acting(cells, side):
+            values = self._values(term, cells[some], points, side)
+            if term.name == "stiffness":
+                values = -(values * u[..., some]).sum(axis=1)
+            total[: len(values), :, some] += values
+        return total
+
+    def vector(self, space: Space) -> Array:
+        """The owned entries of the load. Collective."""
+        gdim, sums = self._model.gdim, np.zeros(space.layout.expanded_size)
+        with shared_errors(space.layout.comm):
+            for batch, some, rule, values in self._weighted(space, are_springs=False):
+                moments = batch.basis.table(rule).adjoint(values[:gdim, None])
+                if len(values) > gdim:
+                    metric = Metric(batch.cells[some], rule, self._model.planar)
+                    stress = values[gdim:].reshape(gdim, gdim, *values.shape[1:])
+                    fluxes = np.einsum("ijqc,kjqc->ikqc", stress, metric.inverse)
+                    moments += batch.basis.table(rule, metric.rows).adjoint(fluxes)
+                scatter_add(sums, batch.dofs[..., some], moments)
+        return space.layout.reduce(sums)
+
+    def springs(self, space: Space) -> sp.csr_array | None:
+        """This rank's share of their matrix, between the unknowns that the cells see."""
+        if all(term.name != "stiffness" for term in self._terms):
+            return None
+        entries, rows, columns = [], [], []
+        for batch, some, rule, values in self._weighted(space, are_springs=True):
+            table = batch.basis.table(rule).dense[0]
+            functions = np.flatnonzero(np.abs(table).max(axis=0) > 1e-12)
+            table, dofs = table[:, functions], batch.dofs[:, functions][..., some]
+            blocks = np.einsum("ijqc,qa,qb->iajbc", values, table, table, optimize=True)
+            entries.append(blocks.ravel())
+            rows.append(np.broadcast_to(dofs[:, :, None, None], blocks.shape).ravel())
+            columns.append(np.broadcast_to(dofs, blocks.shape).ravel())
+        at = joined(rows, dtype=np.int32), joined(columns, dtype=np.int32)
+        return sp.csr_array((joined(entries), at), (space.layout.expanded_size,) * 2)
+
+    def _weighted(
+        self, space: Space, are_springs: bool
+    ) -> Iterator[tuple[Batch, Indices, Points, Array]]:
+        """For each term and batch, some of its cells, a rule, and the values times the weights."""
+        for batch in space.batches:
+            cell = batch.basis.cell
+            for side in (None, *sides_of(cell)):
+                degree = 2 * batch.basis.degree + _EXTRA_DEGREE[bool(side) or cell in TENSOR_CELLS]
+                for term, some in self._acting(batch.cells, side):
+                    if (term.name == "stiffness") != are_springs:
+                        continue
+                    cells = batch.cells[some]
+                    if side is None:
+                        rule = quadrature(cell, degree)
+                        size = Metric(cells, rule, self._model.planar).volume
+                    else:
+                        rule = side.rule(degree)
+                        size = side.measure(cells, rule)[1]
+                    values = self._values(term, cells, rule, side)
+                    yield batch, some, rule, values * (rule.weights[:, None] * size)
+
+    def _acting(self, cells: Cells, side: Side | None) -> Iterator[tuple[Term, Indices]]:
+        for term in self._terms:
+            if (term.where.ndim == 1) == (side is None):
+                where = term.where if side is None else term.where[:, side.number]
+                if len(some := np.flatnonzero(where[cells.index])):
+                    yield term, some
+
+    def _values(self, term: Term, cells: Cells, points: Points, side: Side | None) -> Array:
+        """The factors of the entries of the test function, and then of the trial function."""
+        if not isinstance(term.density, ufl.core.expr.Expr):
+            return term.density(cells.positions(points)) * revolution(cells, points, self._model)
+        gdim, nodes, given = self._model.gdim, list(inputs(term.density)), {}
+        has_gradient = any(map(_is_test_gradient, nodes))
+        units = np.eye(gdim + gdim**2 * has_gradient)[..., None, None]
+        for node in nodes:
+            if isinstance(node, ufl.Argument):
+                is_row = term.name == "stiffness" and node.number() == 0
+                given[node] = units[:gdim, :, None] if is_row else units[:gdim]
+            elif _is_test_gradient(node):
+                given[node] = units[gdim:].reshape(gdim, gdim, -1, 1, 1)
+            elif isinstance(node, ufl.FacetNormal) and side is not None:
+                given[node] = side.measure(cells, points)[0]
+        values = self._sample(term.density, cells, points, given)
+        shape = (gdim, gdim) if term.name == "stiffness" else (len(units),)
+        return np.broadcast_to(term.share * values, (*shape, len(points.coordinates), len(cells)))
+
+
+def _is_test_gradient(node: ufl.core.expr.Expr) -> bool:
+    return isinstance(node, ufl.classes.Grad) and isinstance(node.ufl_operands[0], ufl.Argument)
