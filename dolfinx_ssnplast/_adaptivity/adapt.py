@@ -112,13 +112,14 @@ def _levels(
         if guess and found and not stage.supports.obstacles:
             with contextlib.suppress(ConvergenceError):
                 stage.advance(dt, guess.on(stage, found.descent))
-        outcome = stage.now.outcome or stage.advance(dt)
+        if stage.now.outcome is None:
+            stage.advance(dt)
         if inputs:
-            doubts.voice(stage.body, outcome, is_refined=bool(grid.steps))
+            stage.voice(doubts)
         appraisal = stage.appraisal()
         level, guess = level_of(stage, appraisal), Guess(stage, appraisal.patches)
         smooth = is_smooth(stage.body.comm, appraisal.patches)
-        del stage, outcome
+        del stage  # Its matrices go before the next ones come.
         if verbose:
             announce(level, grid)
         yield level

@@ -28,7 +28,7 @@ from .stage import Stage, Standing
 
 FORMAT = "dolfinx-ssnplast level"
 VERSION = 1
-_SCALARS = ("start", "peak", "dissipation", "tolerance")
+_OF_TIMELINE = ("start", "peak", "lasting", "stays_until", "lowest")
 
 
 @dataclass
@@ -39,12 +39,18 @@ class Timeline:
         start: The time at rest.
         times: Those that it has reached.
         peak: The largest energy norm so far.
+        lasting: How many of the grid's refinements stay when the mesh moves.
+        stays_until: The number of the first time at which it may move, or 0 while it can grow.
+        lowest: The lowest estimate since it last moved.
         series: The files for ParaView, by their paths.
     """
 
     start: float = 0.0
     times: list[float] = field(default_factory=list)
     peak: float = 0.0
+    lasting: int = 0
+    stays_until: int = 0
+    lowest: float = 0.0
     is_restarted: bool = False
     series: dict[str, TimeSeries] = field(default_factory=dict)
 
@@ -61,9 +67,10 @@ class Saved:
     @classmethod
     def of(cls, stage: Stage, timeline: Timeline) -> "Saved":
         now = stage.now
-        scalars = timeline.start, timeline.peak, now.dissipation, now.state.tolerance
         header = {"format": FORMAT, "version": VERSION, **_identity(stage.case, stage.grid)}
-        header |= dict(zip(_SCALARS, scalars, strict=True)) | {"times": list(timeline.times)}
+        header |= {name: getattr(timeline, name) for name in _OF_TIMELINE}
+        header |= {"times": list(timeline.times), "dissipation": now.dissipation}
+        header |= {"tolerance": now.state.tolerance}
         contact = {
             f"contact_{k}": stage.plain.everywhere(i.columns()) for k, i in enumerate(now.imprints)
         }
@@ -94,19 +101,30 @@ class Saved:
         write_archive(comm, path, {**self.header, "refinements": len(steps)}, arrays)
 
 
-def restarted(path: Path, case: Case, grid: Grid) -> tuple[Grid, Timeline]:
-    """The grid and the times of a file, from the first grid of its problem. Collective."""
+def restarted(path: Path, case: Case, grid: Grid) -> tuple[Grid, Grid, Timeline]:
+    """The lasting and the last grid of a file, from the first one of its problem. Collective."""
     with ArchiveReader(grid.space.layout.comm, path) as archive:
         header = archive.header
         check_format(path, header, FORMAT, VERSION)
         check_identity(path, header, _identity(case, grid))
         times, count = header.get("times"), header.get("refinements")
         is_valid = is_integer(count) and isinstance(times, list) and len(times) > 0
-        if not (is_valid and all(map(is_number, [*times, *map(header.get, _SCALARS)]))):
+        if not (
+            is_valid
+            and all(
+                map(
+                    is_number,
+                    [*times, *map(header.get, (*_OF_TIMELINE, "dissipation", "tolerance"))],
+                )
+            )
+        ):
             raise ValueError(f"{path} is corrupt: an entry of its header is missing or invalid.")
+        lasting = grid
         for k in range(count):
             grid = _repeated(path, archive, f"refinement/{k}", grid)
-    return grid, Timeline(header["start"], times, header["peak"], is_restarted=True)
+            lasting = grid if k < header["lasting"] else lasting
+    entries = {name: header[name] for name in _OF_TIMELINE}
+    return lasting, grid, Timeline(times=times, is_restarted=True, **entries)
 
 
 def restore(path: Path, stage: Stage) -> None:

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from .._elements.medium import Medium
 from .._estimator.appraisal import Appraisal, appraise
 from .._mechanics.body import Outcome, State
+from .._problem.doubts import Doubts
 from .._problem.stepper import Stepper
 from .._runtime.arrays import Array
 from .._runtime.parallel import global_sum
@@ -72,6 +73,11 @@ class Stage(Stepper):
         """Of where it stands, for the loads of the last step."""
         now, own = self.now, (self.medium, self._loads, self.grid.faces)
         return appraise(self.body, now.state, self.supports, now.imprints, *own)
+
+    def voice(self, doubts: Doubts) -> None:
+        """About the last step."""
+        assert self.now.outcome is not None
+        doubts.voice(self.body, self.now.outcome, is_refined=bool(self.grid.steps))
 
     def frozen_medium(self) -> Medium:
         """With the coefficients of the last step, whatever comes after it."""

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 
 from .._elements.faces import Faces
@@ -44,6 +46,10 @@ class Appraisal:
     def indicators(self, norm: float) -> Array:
         """Relative to a norm. A body without any stress has no error."""
         return np.sqrt(self.squares) / (norm or np.inf)
+
+    def total(self, comm: MPI.Intracomm, norm: float) -> float:
+        """Likewise. Collective."""
+        return float(global_sum(comm, [self.squares.sum()])[0] ** 0.5 / (norm or np.inf))
 
 
 def appraise(

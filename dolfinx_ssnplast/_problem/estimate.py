@@ -6,7 +6,6 @@ from dolfinx import fem
 
 from .._estimator.appraisal import appraise
 from .._runtime.messages import warn
-from .._runtime.parallel import global_sum
 from .setup import Setup
 from .store import Store
 
@@ -42,4 +41,4 @@ def estimated(setup: Setup, store: Store) -> Estimate:
     indicators = fem.Function(fem.functionspace(setup.mesh, ("DG", 0)), name="indicator")
     indicators.x.array[indicators.function_space.dofmap.list[: len(values), 0]] = values
     indicators.x.scatter_forward()
-    return Estimate(float(global_sum(setup.mesh.comm, [values @ values])[0] ** 0.5), indicators)
+    return Estimate(found.total(setup.body.comm, found.norm), indicators)

@@ -1,0 +1,98 @@
+"""A load history that can be gone through again, on another grid.
+
+The state there is then one that the law and equilibrium made. It is admissible, and owes nothing
+to the errors of a coarser mesh.
+"""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from .._estimator.appraisal import Appraisal
+from .._problem.problem import PlasticityProblem
+from .._problem.stepping import Walk
+from .._runtime.arrays import Array, Mask
+from .._semismooth.options import ConvergenceError, Report
+from .case import Case
+from .grid import Grid
+from .inputs import Inputs
+from .saving import Timeline, restore
+from .stage import Stage
+from .strategies import is_smooth
+
+
+class Replay:
+    """A stage that is on its way through the times. All methods are collective."""
+
+    def __init__(
+        self,
+        problem: PlasticityProblem,
+        case: Case,
+        apply: Callable[[float], object],
+        timeline: Timeline,
+        max_halvings: int,
+    ) -> None:
+        self.problem, self.case, self.timeline = problem, case, timeline
+        self._apply, self._max_halvings, self._at_rest = apply, max_halvings, Inputs(problem)
+        self.stage: Stage
+        self.walk: Walk
+
+    def on(self, grid: Grid) -> None:
+        """Go from rest to the last time that has been reached, on another grid."""
+        vars(self).pop("stage", None)
+        self._at_rest.restore()
+        self.stage = Stage(self.case, grid)
+        self._set_out(self.timeline.start)
+        for t in self.timeline.times:
+            self.walk.to(t)
+
+    def resume(self, grid: Grid, path: Path) -> None:
+        """Take the state from a file."""
+        for t in self.timeline.times:
+            self._checked_apply(t)
+        self.stage = stage = Stage(self.case, grid)
+        restore(path, stage)
+        if not stage.is_balanced(stage.now.state, stage.now.imprints):
+            self._at_rest.restore()
+            raise ValueError(
+                f"{path} is not in equilibrium with this problem at its time, "
+                f"{self.timeline.times[-1]:g}. A restart needs the same problem and the same apply."
+            )
+        self._set_out(self.timeline.times[-1])
+
+    def survey(self, found: Appraisal, later: Sequence[float]) -> tuple[Array, Mask]:
+        """Indicators for the present and some later times together, and where u is smooth.
+
+        That is judged at each cell's worst time. The history then stands where it stood.
+        """
+        stage, peak, inputs = self.stage, self.timeline.peak, Inputs(self.problem)
+        comm, standing, now = stage.body.comm, stage.now, self.timeline.times[-1]
+        worst, smooth = found.indicators(peak), is_smooth(comm, found.patches)
+        squares = worst**2
+        with contextlib.suppress(ConvergenceError):  # The history itself will come to that.
+            for t in later:
+                self.walk.to(t)
+                found = stage.appraisal()
+                indicators = found.indicators(peak := max(peak, found.norm))
+                smooth = np.where(
+                    indicators > worst * (1 + 1e-5), is_smooth(comm, found.patches), smooth
+                )
+                worst, squares = np.maximum(worst, indicators), squares + indicators**2
+        if later:
+            inputs.restore()
+            stage.now = standing
+            stage.refresh().forget()
+            self._set_out(now)
+        return np.sqrt(squares), smooth
+
+    def _set_out(self, now: float) -> None:
+        def solve(dt: float | None, _: float) -> Report:
+            return self.stage.advance(dt).report
+
+        self.walk = Walk(solve, self._checked_apply, self.case.statement, now, self._max_halvings)
+
+    def _checked_apply(self, t: float) -> None:
+        self._apply(t)
+        self._at_rest.check_supports()
