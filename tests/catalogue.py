@@ -13,11 +13,12 @@ from blocks import ELASTIC, Block, E, Y
 from bodies import NU, PAPER, RADIUS, WORLD, H, box, integral, pressurized, surface
 from bodies import E as PAPER_E
 from dolfinx import fem, mesh
-from laws import LAWS
+from laws import LAWS, from_update, radial_update
 
 import dolfinx_ssnplast as ssn
 
 STEEL = ssn.Material.from_uniaxial(E=E, nu=0.3, yield_stress=Y, kinematic_modulus=4e4)
+OWN_LAW = from_update(functools.partial(radial_update, modulus=4e4))
 
 
 @dataclass
@@ -46,11 +47,11 @@ def unit(n, cell, degree=2, comm=WORLD, **options):
     return block, block.constant(1.0), ufl.SpatialCoordinate(block.mesh)
 
 
-def pressed(n, cell, comm=WORLD, degree=2, material=STEEL, dt=None, **options):
+def pressed(n, cell, comm=WORLD, degree=2, material=STEEL, dt=None, load=1.0, **options):
     """A clamp, a smooth pressure, a shear and a weight."""
     block, f, x = unit(n, cell, degree, comm)
     weight = 2 * np.pi * x[0] if options.get("model") == "axisymmetric" else 1
-    normal, v = ufl.FacetNormal(block.mesh), block.v
+    normal, v = ufl.FacetNormal(block.mesh), load * block.v
     L = (-600 * ufl.cos(1.5 * x[0]) ** 2 * ufl.dot(normal, v) + 40 * x[0] * v[0]) * weight * f
     L = L * block.ds("y1") - 100 * f * x[0] * weight * v[1] * ufl.dx
     bcs = [block.hold("y0"), block.hold("x0", 0)]
@@ -74,6 +75,7 @@ def layered(n, cell, comm=WORLD):
         v
     ) * ufl.dx(0, subdomain_data=tags)
     L += 200 * f * x[0] * ufl.avg(v)[1] * ufl.dS(1, subdomain_data=line)
+    L = 2.5 * L
     material = ssn.Material.by_tag(domain, tags, {0: STEEL, 1: soft})
     bcs = [block.hold("y0"), block.hold("x0", 0)]
     return Entry(block.problem(material, L, bcs, initial_strain=2e-3 * f * heat), f)
@@ -131,7 +133,7 @@ def indented(n, cell, comm=WORLD, friction=0.0):
 
 
 def cold_worked(n, cell, comm=WORLD):
-    entry = pressed(n, cell, comm, material=LAWS["Chaboche"])
+    entry = pressed(n, cell, comm, material=LAWS["Chaboche"], load=0.9)
     x = ufl.SpatialCoordinate(entry.problem.u.function_space.mesh)
     entry.problem.reset(plastic_strain=1e-3 * x[0] * x[1] * ufl.diag(ufl.as_vector([1, -1, 0])))
     return entry
@@ -147,11 +149,11 @@ CATALOGUE = {
     "axisymmetric": of(pressed, "quadrilateral", model="axisymmetric", element="bbar"),
     "axisymmetric triangles": of(pressed, "triangle", model="axisymmetric"),
     "bbar triangles": of(pressed, "triangle", element="bbar"),
-    "hexahedra": of(pressed, "hexahedron", degree=1),
+    "hexahedra": of(pressed, "hexahedron"),
     "tetrahedra": of(pressed, "tetrahedron"),
     "elastic": of(pressed, "quadrilateral", degree=3, material=ELASTIC),
     "viscous soil": of(pressed, "triangle", material=LAWS["Drucker-Prager and all"], dt=1.0),
-    "update": of(pressed, "quadrilateral", material=LAWS["update"], dt=1.0),
+    "update": of(pressed, "quadrilateral", material=OWN_LAW, dt=1.0),
     "cold work": of(cold_worked, "quadrilateral"),
     "layers": of(layered, "quadrilateral"),
     "layers of triangles": of(layered, "triangle"),

@@ -20,7 +20,7 @@ from .strategies import Strategy
 
 _FRACTION = 0.7
 """Of the squared estimate, for marking. A level costs a whole history, so it has to gain more."""
-_LASTING = 0.5
+_LASTING = 0.6
 """The share of the budget that goes into a mesh for all times. The rest moves with the front."""
 _HEEDLESS = 0.125
 """The share that may go to reach the tolerance now, with no thought of later times."""

@@ -71,7 +71,7 @@ class Supports:
             raise ValueError("bcs has more than one Periodic, and these contradict one another.")
 
         layout, self._ties = site.layout, None
-        layout.fixed = held_dofs(conditions.values())
+        layout.fixed = self._held = held_dofs(conditions.values())
         rollers = self._all(Roller)
         self.rollers = [RollerFacets(site, roller) for roller in rollers]
         if rollers or periodic or self.rigid:
@@ -175,7 +175,7 @@ class Supports:
         """The sum of the share that a support other than an obstacle has in the nodal forces."""
         site, ties, total = self.site, self._ties, np.zeros(self.site.dim)
         if bc in self.conditions:
-            dofs = self.conditions[bc].dofs
+            dofs = self._held
             shares = forces[dofs] * self._shares[bc]
             shares *= 1 if ties is None else ~ties.is_tied[dofs // site.dim]
             total = global_sum(site.comm, np.bincount(dofs % site.dim, shares, site.dim))
@@ -187,12 +187,12 @@ class Supports:
 
     @functools.cached_property
     def _shares(self) -> dict[Any, Array]:
-        """At its unknowns, the function that is a condition's share of each node that it holds."""
+        """At the held unknowns, the function that is a condition's share of each node."""
         space, conditions = self.site.space, self.conditions.values()
         holders = [np.sum([c.holds(b) for c in conditions], axis=0).clip(1) for b in space.batches]
         pairs = list(zip(space.batches, holders, strict=True))
         return {
-            bc: space.unknowns(condition.holds(b) / count for b, count in pairs)[condition.dofs]
+            bc: space.unknowns(condition.holds(b) / count for b, count in pairs)[self._held]
             for bc, condition in self.conditions.items()
         }
 
