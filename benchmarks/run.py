@@ -13,6 +13,7 @@ import tempfile
 from collections.abc import Callable
 from functools import partial
 
+import adaptivity
 import real_parts
 from cases import Case
 from harness import Result, best, header, in_turns, launch, row
@@ -164,22 +165,6 @@ def ranks(repeats: int) -> None:
         )
 
 
-def adaptive(repeats: int) -> None:
-    hp = best(launch("time_adapt.py", 100_000) for _ in range(2))
-    uniform = best(timed("ssnplast", MAIN[0]) for _ in range(2))
-    header("run", "unknowns", "error in the energy", "seconds")
-    row("case (i)", "525,312", "4.6e-06", f"{uniform['seconds']:.1f}")
-    row(
-        "hp, to the same error",
-        f"{hp['unknowns_to_case_i']:,}",
-        "below that",
-        f"{hp['seconds_to_case_i']:.1f}",
-    )
-    row("hp, last level within 10,000", "", f"{hp['error_by_10000']:.1e}", "")
-    levels = f"hp, all {hp['levels']} levels, of at most {hp['newton']} iterations"
-    row(levels, f"{hp['unknowns']:,}", f"{hp['error']:.1e}", f"{hp['seconds']:.1f}")
-
-
 def contact(repeats: int) -> None:
     """A ball in a block, beside a prescribed displacement and a penalty in plain DOLFINx."""
     header(
@@ -210,6 +195,7 @@ def contact(repeats: int) -> None:
 
 SUITES: dict[str, Callable[[int], None]] = {
     **real_parts.SUITES,
+    **adaptivity.SUITES,
     "main": lambda repeats: race(MAIN, PLAIN + NGSOLVE, repeats),
     "case-i": lambda repeats: race(MAIN[:1], PLAIN, repeats),
     "squares": lambda repeats: race([*MAIN[:2], BETWEEN[0], *HARD[::3]], PLAIN + NGSOLVE, repeats),
@@ -220,7 +206,6 @@ SUITES: dict[str, Callable[[int], None]] = {
     "cold": cold,
     "growth": growth,
     "ranks": ranks,
-    "hp": adaptive,
 }
 
 if __name__ == "__main__":

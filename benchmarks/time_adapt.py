@@ -8,13 +8,15 @@ from mpi4py import MPI
 
 from cases import print_result
 
+import dolfinx_ssnplast as ssn
+
 sys.path.append(str(Path(__file__).parents[1] / "demos"))
 import square
 
 ERROR_OF_CASE_I = 4.6e-6
 
-domain, tags = square.tagged_square(4)
 start = time.perf_counter()
+problem, _ = square.uniform(4, 2)
 rows = [
     (
         time.perf_counter() - start,
@@ -22,7 +24,7 @@ rows = [
         abs(level.energy - square.ENERGY),
         level.report.iterations,
     )
-    for level in square.adaptive(domain, tags, max_dofs=int(sys.argv[1]), verbose=False)
+    for level in ssn.adapt(problem, max_dofs=int(sys.argv[1]), verbose=False)
 ]
 # An error can be small by luck, so this is the first level from which all are accurate.
 first = max(k for k, row in enumerate(rows[:-1]) if row[2] > ERROR_OF_CASE_I) + 1

@@ -3,14 +3,16 @@
 import square
 from common import command_line, panels, save, say
 
+import dolfinx_ssnplast as ssn
+
 args = command_line(__doc__).parse_args()
-domain, tags = square.tagged_square(4)
+problem, _ = square.uniform(4, 2)
 
 figure, (true_axes, estimate_axes) = panels(2, 5.2, 4.2)
 for strategy in ("hp", "h", "uniform-h", "uniform-p"):
     say(f"\nStrategy {strategy}")
     budget = 600 if args.small else 20_000 if strategy == "uniform-p" else 100_000
-    levels = square.adaptive(domain, tags, strategy=strategy, max_dofs=budget)
+    levels = ssn.adapt(problem, strategy=strategy, max_dofs=budget)
     dofs, errors, estimates = zip(
         *((level.dofs, abs(level.energy - square.ENERGY), level.estimate) for level in levels),
         strict=True,

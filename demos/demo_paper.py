@@ -96,9 +96,9 @@ def run_uniform(case: str, history: History) -> str:
 def run_adaptive(history: History) -> str:
     say("\nAdapting from 4 x 4 cells")
     domain, tags = square.tagged_square(4)
-    *_, last = square.adaptive(domain, tags, max_dofs=1500 if args.small else 98_572)
+    *_, last = square.by_tags(domain, tags, max_dofs=1500 if args.small else 98_572)
     say("The last space again, from zero")
-    level = next(square.adaptive(last.mesh, tags, newton=history.options(), verbose=False))
+    level = next(square.by_tags(last.mesh, tags, newton=history.options(), verbose=False))
     exponents, degrees = np.log2(level.mesh.sizes), level.mesh.degrees
     ours = {"dM": f"{level.dofs:,}", "LN": f"{level.plastic_dofs:,}"}
     ours |= {"h_min": f"2^{exponents.min():.0f}", "h_max": f"2^{exponents.max():.0f}"}

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import gmsh
 import numpy as np
-from dolfinx import fem, io
+from dolfinx import fem, io, mesh
 
 CLAMPED, MOVED = 1, 2
 occ = gmsh.model.occ
@@ -99,3 +99,28 @@ PARTS = {
     "bar": Part(notched_bar, (2, -30), (2, 30), axis=2, travel=0.2, size=2.2),
     "linear_bar": Part(notched_bar, (2, -30), (2, 30), axis=2, travel=0.2, size=1.0, order=1),
 }
+
+
+def plate(size: float) -> None:
+    """Mesh a quarter of a sheet, 50 by 80 with a hole of radius 20, in curved quadrilaterals."""
+    gmsh.option.setNumber("General.Terminal", 0)
+    sheet, hole = occ.addRectangle(0, 0, 0, 50, 80), occ.addDisk(0, 0, 0, 20, 20)
+    ((_, surface),), _ = occ.cut([(2, sheet)], [(2, hole)])
+    occ.synchronize()
+    gmsh.model.addPhysicalGroup(2, [surface], 1)
+    for name, value in {"MeshSizeMax": size, "RecombineAll": 1, "ElementOrder": 2}.items():
+        gmsh.option.setNumber(f"Mesh.{name}", value)
+    gmsh.option.setNumber("Mesh.RecombinationAlgorithm", 3)
+    gmsh.model.mesh.generate(2)
+
+
+def plate_supports(V: fem.FunctionSpace) -> tuple[fem.Constant, list[fem.DirichletBC]]:
+    """The pull, and the conditions on the two lines of symmetry and on the grip."""
+
+    def held(axis: int, position: float, value: fem.Constant | float) -> fem.DirichletBC:
+        facets = mesh.locate_entities_boundary(V.mesh, 1, lambda x: np.isclose(x[axis], position))
+        dofs = fem.locate_dofs_topological(V.sub(axis), 1, facets)
+        return fem.dirichletbc(value, dofs, V.sub(axis))
+
+    pull = fem.Constant(V.mesh, 0.0)
+    return pull, [held(0, 0, 0.0), held(1, 0, 0.0), held(1, 80, pull)]

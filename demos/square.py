@@ -1,6 +1,6 @@
 """The paper's benchmark: a square that is clamped below and pressed from above."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ def tagged_square(n: int) -> tuple[mesh.Mesh, mesh.MeshTags]:
 
 
 def uniform(
-    n: int, degree: int, newton: ssn.NewtonOptions
+    n: int, degree: int, newton: ssn.NewtonOptions | None = None
 ) -> tuple[ssn.PlasticityProblem, ufl.Form]:
     """The problem on n x n cells, and its load."""
     domain, tags = tagged_square(n)
@@ -34,13 +34,24 @@ def uniform(
     clamp = fem.dirichletbc(np.zeros(2), fem.locate_dofs_topological(V, 1, tags.find(BOTTOM)), V)
     traction = -400 * ufl.min_value(0, ufl.SpatialCoordinate(domain)[0] ** 2 - 0.25) ** 2
     top = ufl.ds(TOP, domain=domain, subdomain_data=tags, degree=degree + 4)
-    load = traction * ufl.TestFunction(V)[1] * top
+    load = fem.Constant(domain, 1.0) * traction * ufl.TestFunction(V)[1] * top
     return ssn.PlasticityProblem(V, MATERIAL, load, [clamp], model="2d", newton=newton), load
 
 
-def adaptive(
+def cycled(n: int, degree: int) -> tuple[ssn.PlasticityProblem, Callable[[float], None]]:
+    """The same with an `apply` that reaches the load at t = 1, and its opposite at t = 3."""
+    problem, load = uniform(n, degree)
+
+    def apply(t: float) -> None:
+        load.constants()[0].value = min(t, 2 - t)
+
+    return problem, apply
+
+
+def by_tags(
     start: mesh.Mesh | ssn.HpMesh, tags: mesh.MeshTags, **options: Any
 ) -> Iterator[ssn.Level]:
+    """The adaptive levels, in the form that can start from an `HpMesh`."""
     return ssn.adapt(
         start,
         MATERIAL,

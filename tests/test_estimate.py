@@ -194,3 +194,12 @@ def test_load_that_cannot_be_sampled_gives_a_warning():
     problem.solve()
     with pytest.warns(UserWarning, match="leaves out a force, as L is a compiled form"):
         assert problem.estimate().total > 0
+
+
+@pytest.mark.parametrize(
+    "options", [{"petsc_options": {"snes_rtol": 1e-3}}, {"newton": ssn.NewtonOptions(rtol=1e-3)}]
+)
+def test_loose_solver_keeps_the_estimate(options):
+    cases = square(**options), square()
+    totals = [(case.solve(), case.problem.estimate().total)[1] for case in cases]
+    assert totals[0] == pytest.approx(totals[1], rel=0.02)

@@ -1,7 +1,7 @@
 """A problem as refined meshes take it over."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import ufl
@@ -46,15 +46,19 @@ class Case:
     springs: Sequence[Parameter] = ()
     site: Site | None = None
     cold_work: ColdWork | None = None
+    _known: dict[str, Any] = field(default_factory=dict)
 
     def conditions(self, grid: Grid) -> dict[Any, Condition]:
         """Collective."""
-        pairs = self.prescriptions.items()
-        return {bc: Inherited(given, grid.space, grid.lineage) for bc, given in pairs}
+        if self._known.get("grid") is not grid:
+            pairs = self.prescriptions.items()
+            conditions = {bc: Inherited(given, grid.space, grid.lineage) for bc, given in pairs}
+            self._known.update(grid=grid, conditions=conditions)
+        return self._known["conditions"]
 
-    def count(self, grid: Grid, conditions: Mapping[Any, Condition] | None = None) -> int:
+    def count(self, grid: Grid) -> int:
         """The unknowns that no Dirichlet condition holds. Collective."""
-        layout, held = grid.space.layout, held_dofs((conditions or self.conditions(grid)).values())
+        layout, held = grid.space.layout, held_dofs(self.conditions(grid).values())
         return layout.global_size - layout.comm.allreduce(len(held))
 
 

@@ -129,6 +129,7 @@ class _Follower:
                 later, share = self.times[k + 1 : end], stage.dofs / plan.max_dofs
                 if share <= _LASTING:
                     self.lasting, timeline.lasting = stage.grid, len(stage.grid.steps)
+                    replay.keep()
                     later = [] if plan.tol and share <= _HEEDLESS else self.times[k + 1 :]
                 finer = plan.next(replay.case, stage.grid, *replay.survey(found, later))
                 timeline.stays_until = end * (finer is None or finer.is_last)

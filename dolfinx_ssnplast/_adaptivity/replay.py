@@ -19,7 +19,7 @@ from .case import Case
 from .grid import Grid
 from .inputs import Inputs
 from .saving import Timeline, restore
-from .stage import Stage
+from .stage import Stage, Standing
 from .strategies import is_smooth
 
 
@@ -36,6 +36,7 @@ class Replay:
     ) -> None:
         self.problem, self.case, self.timeline = problem, case, timeline
         self._apply, self._max_halvings, self._at_rest = apply, max_halvings, Inputs(problem)
+        self._kept: tuple[Grid, int, Standing] | None = None
         self.stage: Stage
         self.walk: Walk
 
@@ -44,9 +45,18 @@ class Replay:
         vars(self).pop("stage", None)
         self._at_rest.restore()
         self.stage = Stage(self.case, grid)
-        self._set_out(self.timeline.start)
-        for t in self.timeline.times:
+        times, done = self.timeline.times, 0
+        if self._kept and self._kept[0] is grid:
+            _, done, self.stage.now = self._kept
+        for t in times[:done]:
+            self._checked_apply(t)
+        self._set_out([self.timeline.start, *times][done])
+        for t in times[done:]:
             self.walk.to(t)
+
+    def keep(self) -> None:
+        """Let a later pass on the present grid set out from here."""
+        self._kept = self.stage.grid, len(self.timeline.times), self.stage.now
 
     def resume(self, grid: Grid, path: Path) -> None:
         """Take the state from a file."""

@@ -50,8 +50,7 @@ class Stage(Stepper):
 
     def __init__(self, case: Case, grid: Grid) -> None:
         self.case, self.grid, statement, lineage = case, grid, case.statement, grid.lineage
-        self._held = case.conditions(grid)
-        self.dofs = case.count(grid, self._held)
+        self._held, self.dofs = case.conditions(grid), case.count(grid)
         self._loads = Loads(case.terms, case.formulas, lineage, statement.model)
         self._sampler = statement.formulas.now().on(lineage)
         site = Site(grid.space, statement.model, lineage, statement.compiler, case.site)

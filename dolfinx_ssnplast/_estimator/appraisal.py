@@ -23,8 +23,8 @@ from .flow import flow_squares
 from .probes import probe_for
 from .reliefs import Reliefs
 
-_NOISE = 1e3
-"""A norm below so many times the tolerance of the solver cannot be told from zero."""
+_NOISE = 1e-7
+"""Of the largest step. After elastic unloading, a norm below it is what the solver has left."""
 
 
 @dataclass(frozen=True)
@@ -135,5 +135,5 @@ def _energy(body: Body, state: State, patches: Sequence[Patch], work: float) -> 
             floor += 1e-8 * (at.weights * initial * times(at.elasticity, initial)).sum()
     energy, floor = global_sum(body.comm, [work, floor]).tolist()
     norm = max(energy, floor) ** 0.5
-    noise = _NOISE * state.tolerance * min(1.0, 1e-10 / (body.newton.rtol or 1e-10))
+    noise = min(1e3 * state.tolerance, _NOISE * body.largest_step)
     return energy, norm * (norm > noise)

@@ -8,7 +8,7 @@ from .._materials.behaviour import History, Setting
 from .._mechanics.body import Body
 from .._mechanics.fields import Patch, by_cell
 from .._mechanics.laws import law_at
-from .._runtime.arrays import Array
+from .._runtime.arrays import Array, by_point
 from .probes import probe_for
 
 
@@ -29,10 +29,6 @@ def flow_squares(
     probe = probe_for(basis.cell, basis.degree)
     nodes = probe.basis.nodes
     p, accumulated = (patch.interpolated(f, nodes) for f in (patch.p, patch.accumulated))
-
-    def by_point(values: Array) -> Array:
-        return values.reshape(len(values), -1).T
-
     variables = {
         name: by_point(patch.interpolated(by_cell(values, count), nodes))
         for name, values in history.variables.items()

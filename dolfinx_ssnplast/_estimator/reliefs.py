@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._runtime.arrays import Array, Mask, row_dots, row_norms
+from .._runtime.arrays import Array, Mask, by_point, row_dots, row_norms
 from .._supports.obstacle import Pose
 from .._supports.periodic import Periodic, periodic_box
 from .._supports.supports import Supports
@@ -48,12 +48,12 @@ class Reliefs:
                 jump[..., some] -= across * n
         for where, sample, is_pressed in self._obstacles:
             if len(some := np.flatnonzero(where[at])):
-                pose = Pose.of(_by_point(sample(cells[some], points)))
+                pose = Pose.of(by_point(sample(cells[some], points)))
                 touches = is_pressed[rim.batch.nodes[on_side][:, some]].any(axis=0)
                 left = _after_contact(
                     pose,
-                    _by_point(jump[..., some]),
-                    _by_point(rim.u[..., some]),
+                    by_point(jump[..., some]),
+                    by_point(rim.u[..., some]),
                     np.tile(touches, len(points.weights)),
                     np.tile(rim.stiffness[some], len(points.weights)),
                 )
@@ -70,7 +70,3 @@ def _after_contact(pose: Pose, jump: Array, u: Array, touches: Mask, stiffness: 
     taken = np.minimum(pose.friction * pressure, row_norms(drag)) / row_norms(drag).clip(1e-300)
     overlap = np.nan_to_num(-pose.distance - row_dots(n, u)).clip(0)
     return left - taken[:, None] * drag + (stiffness * overlap)[:, None] * n
-
-
-def _by_point(values: Array) -> Array:
-    return values.reshape(len(values), -1).T

@@ -106,13 +106,16 @@ class Body:
     A step solves for the increments a of u and b of p, and for the new c. The supports move before
     it starts. As X and Y do not depend on a, that takes their increment inside the first linear
     solve.
+
+    Attributes:
+        largest_step: The unit-free size of the largest one so far.
     """
 
     def __init__(
         self, space: Space, medium: Medium, scheme: Scheme, extras: Extras, settings: SolverSettings
     ) -> None:
         self.space, self.medium, self.comm = space, medium, space.layout.comm
-        self.scheme, self.newton, self._fault = scheme, settings.newton, extras.fault
+        self.scheme, self._newton, self._fault = scheme, settings.newton, extras.fault
         if extras.has_contact and not settings.newton.condense:
             raise ValueError("An Obstacle needs condense=True.")
         with one_thread_per_rank(self.comm):
@@ -121,10 +124,10 @@ class Body:
         self._hardening = self._hardening_share()
         # The softer the tangent can get, the further a rough linear solve throws Newton's method.
         roughest = min(max(self._hardening / 2, _ROUGHEST), 0.1)
-        symmetry = symmetry_of(medium.composition.behaviours, self.newton)
-        self._method = Method(blocks, self.newton, settings.petsc, symmetry, roughest)
+        symmetry = symmetry_of(medium.composition.behaviours, self._newton)
+        self._method = Method(blocks, self._newton, settings.petsc, symmetry, roughest)
         self._predictor = Predictor(self.comm)
-        self._largest_step = 0.0
+        self.largest_step = 0.0
 
     def update_moduli(self) -> bool:
         """Take the present C and H. If it says that it cannot, the body is of no more use."""
@@ -159,7 +162,7 @@ class Body:
         """
         blocks, layout = self.blocks, self.space.layout
         with one_thread_per_rank(self.comm):
-            u, load, law = self._pose(state, loading, self.newton.jacobian == "exact")
+            u, load, law = self._pose(state, loading, self._newton.jacobian == "exact")
             signature = load.l / np.sqrt(blocks.A_diagonal)
             if loading.obstacles:
                 signature = np.r_[signature, loading.obstacles.step.signature]
@@ -170,7 +173,7 @@ class Body:
             x.a[layout.fixed] = 0.0
             self._refuse_collapse(root, u - state.u)
             self._predictor.remember(load, signature, x, loading.dt)
-            self._largest_step = max(self._largest_step, root.scale)
+            self.largest_step = max(self.largest_step, root.scale)
             assert isinstance(reply, Reply)
             with shared_errors(self.comm):
                 advance = reply.advance()
@@ -201,7 +204,7 @@ class Body:
         self, state: State, loading: Loading, is_exact: bool
     ) -> tuple[Array, Load, Increment]:
         """u with the supports moved, the constant terms of the step, and its local law."""
-        blocks, newton = self.blocks, self.newton
+        blocks, newton = self.blocks, self._newton
         u, l, m = self._imbalance(state, loading)
         if self._fault:
             raise UnsolvableError(self._fault)
@@ -216,7 +219,7 @@ class Body:
             )
             c = law.start(state.c)
         # Beside a very stiff part, round-off can be as large as a load that matters.
-        noise = min(self._noise(u, state), TRUSTED_ROUND_OFF * self._largest_step)
+        noise = min(self._noise(u, state), TRUSTED_ROUND_OFF * self.largest_step)
         bound = _ABSURD_STRAIN if self.has_limit_load() else np.inf
         origin = Unknowns(np.zeros_like(u), np.zeros_like(c), c)
         load = Load(l, m, origin, max(state.tolerance, noise), bound)

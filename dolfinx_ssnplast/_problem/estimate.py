@@ -33,7 +33,7 @@ def estimated(setup: Setup, store: Store) -> Estimate:
             "has no error to estimate. Call estimate() after solve(), before you change them."
         )
     if faults := setup.terms[1]:
-        warn(f"The estimate is too high: it leaves out a force, as {' and '.join(faults)}.")
+        warn(f"The estimate cannot be trusted: it leaves out a force, as {' and '.join(faults)}.")
     setup.loads.refresh()
     medium = setup.medium_anywhere()
     found = appraise(setup.body, state, setup.supports, imprints, medium, setup.loads, setup.faces)

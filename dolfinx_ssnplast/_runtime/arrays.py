@@ -67,6 +67,11 @@ def rows_at(array: Array, index: Indices) -> Array:
     return array if len(array) == 1 else array.take(index, axis=0)
 
 
+def by_point(values: Array) -> Array:
+    """From shape (k, points, cells) to (points * cells, k)."""
+    return values.reshape(len(values), -1).T
+
+
 def unique_rows(rows: Indices) -> tuple[Indices, Indices]:
     """Number the distinct rows in sorted order. NumPy's own way is several times slower.
 
