@@ -55,9 +55,10 @@ def carried(tol: float) -> Iterator[ssn.Level]:
     stage = Stage(case, grid)
     for t in TIMES:
         while True:
-            old = stage.appraisal().patches
-            sums = [dataclasses.replace(p, p=p.accumulated.repeat(2, axis=0)) for p in old]
-            guesses = Guess(stage, old), Guess(stage, sums)
+            now, guess = stage.now, Guess(stage)
+            sums = now.state.history.accumulated[:, None].repeat(2, axis=1)
+            stage.now = Standing(dataclasses.replace(now.state, c=sums), [])
+            guesses, stage.now = (guess, Guess(stage)), now
             apply(t)
             stage.advance(None)
             found, comm = stage.appraisal(), stage.body.comm
@@ -69,7 +70,7 @@ def carried(tol: float) -> Iterator[ssn.Level]:
             stage = Stage(case, finer.grid)
             state, (new, total) = stage.now.state, (g.on(stage, finer.descent) for g in guesses)
             history = dataclasses.replace(
-                state.history, plastic=new.b, accumulated=total.b[:, 0].clip(0)
+                state.history, plastic=new.b, accumulated=total.c[:, 0].clip(0)
             )
             stage.now = Standing(dataclasses.replace(state, u=new.a, c=new.c, history=history), [])
         peak = norm

@@ -189,3 +189,10 @@ def test_misuse(folder):
     case.solve()
     with pytest.warns(UserWarning, match="starts from rest"):
         path(case)
+
+
+@serial
+def test_restart_may_bring_a_larger_budget(folder):
+    next(path(cycled(2), max_dofs=100)).save(folder / "level.npz")
+    levels = path(cycled(2), [0.5, 0.51], tol=0.02, restart=folder / "level.npz")
+    assert next(levels).estimate <= 0.02

@@ -159,6 +159,7 @@ def test_what_cannot_be_carried_is_refused_by_name():
         (block.problem(ELASTIC, heat * v[0] * ufl.dx(degree=4), [clamp]), "L cannot.*'heat'"),
         (block.problem(graded, None, [clamp]), "E cannot be carried.*CellDiameter"),
         (block.problem(ELASTIC, fem.form(v[0] * ufl.dx), [clamp]), "L is a compiled form"),
+        (block.problem(ELASTIC, v[0] * ufl.dP, [clamp]), "L has a force at a point"),
         (block.problem(ELASTIC, v[0].dx(0) * ufl.ds, [clamp]), "L has a derivative"),
         (
             block.problem(ELASTIC, None, [clamp, fem.dirichletbc(np.zeros(2), half, block.V)]),

@@ -203,3 +203,19 @@ def test_loose_solver_keeps_the_estimate(options):
     cases = square(**options), square()
     totals = [(case.solve(), case.problem.estimate().total)[1] for case in cases]
     assert totals[0] == pytest.approx(totals[1], rel=0.02)
+
+
+@pytest.mark.parametrize("shape", ["flat corner", "collapsed side"])
+def test_cells_whose_maps_are_singular_on_their_boundary(shape):
+    def warp(x):
+        if shape == "collapsed side":
+            return np.c_[x[:, 0] * (1 - x[:, 1]), x[:, 1]]
+        return np.where((x == 1).all(axis=1, keepdims=True), 0.75, x)
+
+    totals = []
+    for amount in (1.0, 0.9):
+        block = Block([1.0, 1.0], [2, 2], warp=lambda x, a=amount: x + a * (warp(x) - x))
+        problem = block.problem(ELASTIC, block.v[0] * ufl.dx, [block.hold("y0")])
+        problem.solve()
+        totals.append(problem.estimate().total)
+    assert totals[0] == pytest.approx(totals[1], rel=0.5)

@@ -117,7 +117,7 @@ def _levels(
         if inputs:
             stage.voice(doubts)
         appraisal = stage.appraisal()
-        level, guess = level_of(stage, appraisal), Guess(stage, appraisal.patches)
+        level, guess = level_of(stage, appraisal), Guess(stage)
         smooth = is_smooth(stage.body.comm, appraisal.patches)
         del stage  # Its matrices go before the next ones come.
         if verbose:

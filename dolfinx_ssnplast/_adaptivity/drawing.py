@@ -54,4 +54,4 @@ def _paint(outlines: Array, degrees: Indices, dofs: int, path: Path) -> None:
     axes.autoscale_view()
     figure.colorbar(cells, label="degree", ticks=shown)
     path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=160)
+    figure.savefig(path, dpi=160, bbox_inches="tight")

@@ -68,11 +68,6 @@ class Grid(ABC):
         table = self.cells.basis.tabulate(centre[None])[0, 0]
         return (self.cells.anchors + table @ self.cells.offsets).T
 
-    @functools.cached_property
-    def all_degrees(self) -> list[int]:
-        """Those that occur on any rank."""
-        return sorted(set().union(*self.space.layout.comm.allgather(set(self.degrees.tolist()))))
-
     def whole(self, values: Array) -> Array:
         """From a number for each of this rank's cells to one for each cell, on all ranks."""
         return everywhere(self.space.layout.comm, self.places, values)

@@ -25,8 +25,9 @@ from .._supports.obstacle import Obstacle
 from .._supports.supports import Support
 from .drawing import draw
 from .grid import Grid
-from .saving import Saved, Timeline
+from .saving import Saved
 from .stage import Stage
+from .timeline import Timeline
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,7 +160,7 @@ def level_of(stage: Stage, found: Appraisal, timeline: Timeline | None = None) -
         stage.reactions(outcome.reactions),
         now.dissipation,
         timeline,
-        Saved.of(stage, timeline) if timeline else None,
+        Saved(stage, timeline) if timeline else None,
     )
 
 

@@ -18,9 +18,10 @@ from .._semismooth.options import ConvergenceError, Report
 from .case import Case
 from .grid import Grid
 from .inputs import Inputs
-from .saving import Timeline, restore
+from .saving import restore
 from .stage import Stage, Standing
 from .strategies import is_smooth
+from .timeline import Timeline
 
 
 class Replay:
@@ -42,7 +43,7 @@ class Replay:
 
     def on(self, grid: Grid) -> None:
         """Go from rest to the last time that has been reached, on another grid."""
-        vars(self).pop("stage", None)
+        vars(self).pop("stage", None)  # Its matrices go before the next ones come.
         self._at_rest.restore()
         self.stage = Stage(self.case, grid)
         times, done = self.timeline.times, 0
@@ -86,9 +87,8 @@ class Replay:
                 self.walk.to(t)
                 found = stage.appraisal()
                 indicators = found.indicators(peak := max(peak, found.norm))
-                smooth = np.where(
-                    indicators > worst * (1 + 1e-5), is_smooth(comm, found.patches), smooth
-                )
+                is_worst = indicators > worst * (1 + 1e-5)
+                smooth = np.where(is_worst, is_smooth(comm, found.patches), smooth)
                 worst, squares = np.maximum(worst, indicators), squares + indicators**2
         if later:
             inputs.restore()

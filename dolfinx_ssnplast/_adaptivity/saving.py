@@ -4,122 +4,71 @@ docs/files.md describes the format. A change to it needs a new `VERSION`, and ev
 go on loading.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._elements.scheme import select_element
 from .._io.archive import ArchiveReader, write_archive
 from .._io.checkpoint import check_format, check_identity, matched, read_field
 from .._io.matching import node_coordinates
-from .._io.series import TimeSeries
 from .._materials.behaviour import History
 from .._mechanics.body import State
-from .._mechanics.fields import by_cell
-from .._runtime.arrays import Array, is_integer, is_number, joined
+from .._runtime.arrays import Array, is_integer, is_number
 from .._supports.touching import Imprint
 from .case import Case
+from .cohorts import by_node, cohorts, from_values
 from .grid import Grid
 from .stage import Stage, Standing
+from .timeline import Timeline
 
 FORMAT = "dolfinx-ssnplast level"
 VERSION = 1
-_OF_TIMELINE = ("start", "peak", "lasting", "stays_until", "lowest")
+_OF_TIMELINE = ("start", "peak", "lasting", "max_dofs", "stays_until", "lowest")
 
 
-@dataclass
-class Timeline:
-    """What the levels of one history share.
-
-    Attributes:
-        start: The time at rest.
-        times: Those that it has reached.
-        peak: The largest energy norm so far.
-        lasting: How many of the grid's refinements stay when the mesh moves.
-        stays_until: The number of the first time at which it may move, or 0 while it can grow.
-        lowest: The lowest estimate since it last moved.
-        series: The files for ParaView, by their paths.
-    """
-
-    start: float = 0.0
-    times: list[float] = field(default_factory=list)
-    peak: float = 0.0
-    lasting: int = 0
-    stays_until: int = 0
-    lowest: float = 0.0
-    is_restarted: bool = False
-    series: dict[str, TimeSeries] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
 class Saved:
-    """What it takes to write a level. It only refers to arrays that never change."""
+    """What it takes to write a level later. Its methods are collective."""
 
-    grid: Grid
-    header: Mapping[str, Any]
-    state: State
-    on_nodes: Mapping[str, Array]
-
-    @classmethod
-    def of(cls, stage: Stage, timeline: Timeline) -> "Saved":
-        now = stage.now
-        header = {"format": FORMAT, "version": VERSION, **_identity(stage.case, stage.grid)}
-        header |= {name: getattr(timeline, name) for name in _OF_TIMELINE}
-        header |= {"times": list(timeline.times), "dissipation": now.dissipation}
-        header |= {"tolerance": now.state.tolerance}
-        contact = {
-            f"contact_{k}": stage.plain.everywhere(i.columns()) for k, i in enumerate(now.imprints)
+    def __init__(self, stage: Stage, timeline: Timeline) -> None:
+        self._grid, self._element, now = stage.grid, stage.body.scheme.element, stage.now
+        self._state, self._contact = now.state, _contact(stage)
+        self._header = {
+            "format": FORMAT,
+            "version": VERSION,
+            **_identity(stage.case, stage.grid),
+            **{name: getattr(timeline, name) for name in _OF_TIMELINE},
+            "times": list(timeline.times),
+            "refinements": len(stage.grid.steps),
+            "dissipation": now.dissipation,
+            "tolerance": now.state.tolerance,
         }
-        return cls(stage.grid, header, now.state, contact)
 
     def write(self, path: Path) -> None:
-        """Collective."""
-        space, state, steps = self.grid.space, self.state, self.grid.steps
-        comm, element = space.layout.comm, select_element(self.header["element"])
-        u, start = space.layout.expand(state.u), 0
-        parts: dict[str, list[Array]] = {}
-        for batch in space.batches:
-            count, gauss = len(batch.cells), element.basis(batch.basis.cell, batch.basis.degree)
-            run = slice(start, start := start + count * gauss.size)
-            own = {
-                name: by_cell(values[run], count).T for name, values in _at_points(state).items()
-            }
-            own["coordinates"] = node_coordinates(batch.cells)
-            own["displacement"] = batch.basis.table(batch.basis.nodes)(u[batch.dofs])[:, 0].T
-            own |= {name: values[batch.nodes.T] for name, values in self.on_nodes.items()}
-            for name, values in own.items():
-                parts.setdefault(f"{batch.basis.degree}/{name}", []).append(values)
-        # A rank may have no cell of some degree.
-        tails = {n: p[0].shape[1:] for n, p in parts.items()}
-        tails = {name: tail for some in comm.allgather(tails) for name, tail in some.items()}
-        arrays = {name: joined(parts.get(name, []), *tails[name]) for name in sorted(tails)}
-        arrays |= {f"refinement/{k}": rows for k, rows in enumerate(steps)}
-        write_archive(comm, path, {**self.header, "refinements": len(steps)}, arrays)
+        grid, u = self._grid, by_node(self._grid.space, self._state.u)
+        arrays = {f"refinement/{k}": rows for k, rows in enumerate(grid.steps)}
+        for cohort in cohorts(grid, self._element):
+            basis = cohort.basis
+            own = {name: values[cohort.rows] for name, values in _at_points(self._state).items()}
+            own |= {name: values[cohort.nodes] for name, values in self._contact.items()}
+            own["coordinates"] = node_coordinates(grid.cells[cohort.index])
+            own["displacement"] = basis.table(basis.nodes).dense[0] @ u[cohort.nodes]
+            arrays |= {f"{basis.degree}/{name}": values for name, values in own.items()}
+        write_archive(grid.space.layout.comm, path, self._header, arrays)
 
 
 def restarted(path: Path, case: Case, grid: Grid) -> tuple[Grid, Grid, Timeline]:
     """The lasting and the last grid of a file, from the first one of its problem. Collective."""
     with ArchiveReader(grid.space.layout.comm, path) as archive:
-        header = archive.header
+        header, lasting = archive.header, grid
         check_format(path, header, FORMAT, VERSION)
         check_identity(path, header, _identity(case, grid))
         times, count = header.get("times"), header.get("refinements")
-        is_valid = is_integer(count) and isinstance(times, list) and len(times) > 0
-        if not (
-            is_valid
-            and all(
-                map(
-                    is_number,
-                    [*times, *map(header.get, (*_OF_TIMELINE, "dissipation", "tolerance"))],
-                )
-            )
-        ):
+        numbers = [header.get(name) for name in (*_OF_TIMELINE, "dissipation", "tolerance")]
+        numbers += times if isinstance(times, list) and times else [None]
+        if not (is_integer(count) and all(map(is_number, numbers))):
             raise ValueError(f"{path} is corrupt: an entry of its header is missing or invalid.")
-        lasting = grid
         for k in range(count):
             grid = _repeated(path, archive, f"refinement/{k}", grid)
             lasting = grid if k < header["lasting"] else lasting
@@ -129,61 +78,31 @@ def restarted(path: Path, case: Case, grid: Grid) -> tuple[Grid, Grid, Timeline]
 
 def restore(path: Path, stage: Stage) -> None:
     """Put a stage on the grid of a file where that stood. Collective."""
-    space, comm, state = stage.space, stage.body.comm, stage.now.state
-    at_points = {name: np.empty(values.shape) for name, values in _at_points(state).items()}
-    contact = {
-        f"contact_{k}": stage.plain.zeros(2 * space.layout.block + 1)
-        for k in range(len(stage.now.imprints))
-    }
-    u: dict[int, Array] = {}
+    grid, comm, state = stage.grid, stage.body.comm, stage.now.state
+    at_points = {name: values.copy() for name, values in _at_points(state).items()}
+    at_nodes = {"displacement": by_node(grid.space, state.u), **_contact(stage)}
     with ArchiveReader(comm, path) as archive:
-        for degree in stage.grid.all_degrees:
-            basis, gauss = (
-                space.basis_of(degree),
-                stage.body.scheme.element.basis(stage.body.scheme.cell, degree),
-            )
-            which = [k for k, batch in enumerate(space.batches) if batch.basis.degree == degree]
-            index = joined((space.batches[k].cells.index for k in which), dtype=int)
-            matching = matched(
-                path, archive, f"{degree}/coordinates", comm, stage.grid.cells[index]
-            )
-            runs = joined((np.r_[stage.body.blocks.runs[k]] for k in which), dtype=int)
-            for name, values in at_points.items():
-                own = read_field(
-                    path,
-                    archive,
-                    f"{degree}/{name}",
-                    matching,
-                    gauss.nodes.coordinates,
-                    values.shape[1],
-                )
-                values[runs] = own.reshape(-1, values.shape[1])
-            nodes = joined((space.batches[k].nodes.T for k in which), basis.size, dtype=int)
-            for name, values in contact.items():
-                values[nodes] = read_field(
-                    path,
-                    archive,
-                    f"{degree}/{name}",
-                    matching,
-                    basis.nodes.coordinates,
-                    values.shape[1],
-                )
-            own = read_field(
-                path,
-                archive,
-                f"{degree}/displacement",
-                matching,
-                basis.nodes.coordinates,
-                basis.dim,
-            )
-            ends = np.cumsum([len(space.batches[k].cells) for k in which], dtype=int)
-            u |= dict(zip(which, np.split(own, ends), strict=False))
+        for cohort in cohorts(grid, stage.body.scheme.element):
+            folder, cells = f"{cohort.basis.degree}/", grid.cells[cohort.index]
+            matching = matched(path, archive, folder + "coordinates", comm, cells)
+            for fields, at, nodes in (
+                (at_points, cohort.rows, cohort.gauss.nodes.coordinates),
+                (at_nodes, cohort.nodes, cohort.basis.nodes.coordinates),
+            ):
+                for name, values in fields.items():
+                    size = values.shape[1]
+                    values[at] = read_field(path, archive, folder + name, matching, nodes, size)
     variables = {name: at_points[name] for name in state.history.variables}
     history = History(at_points["p"], at_points["accumulated_plastic_strain"][:, 0], variables)
-    displacement = space.unknowns(u[k].T for k in sorted(u))
-    state = State(displacement, at_points["lmbda"], history, archive.header["tolerance"])
-    imprints = [Imprint.of(values[: stage.plain.owned]) for values in contact.values()]
+    u = from_values(grid.space, at_nodes.pop("displacement"))
+    state = State(u, at_points["lmbda"], history, archive.header["tolerance"])
+    imprints = [Imprint.of(values[: stage.plain.owned]) for values in at_nodes.values()]
     stage.now = Standing(state, imprints, archive.header["dissipation"])
+
+
+def _contact(stage: Stage) -> dict[str, Array]:
+    columns = (stage.plain.everywhere(imprint.columns()) for imprint in stage.now.imprints)
+    return {f"contact_{k}": values for k, values in enumerate(columns)}
 
 
 def _identity(case: Case, grid: Grid) -> dict[str, Any]:

@@ -121,6 +121,15 @@ def lagrange_basis(
 
 
 @functools.cache
+def inner_basis(cell: basix.CellType, degree: int) -> Basis:
+    """A nodal basis whose nodes are Gauss points, or on simplices lie like them."""
+    if cell in TENSOR_CELLS:
+        return lagrange_basis(cell, degree, basix.LagrangeVariant.gl_warped)
+    family, variant = basix.ElementFamily.P, basix.LagrangeVariant.gl_centroid
+    return ElementBasis(basix.create_element(family, cell, degree, variant, discontinuous=True))
+
+
+@functools.cache
 def geometry_basis(cell: basix.CellType, degree: int, variant: int) -> Basis:
     """The basis of a mesh's coordinate map."""
     kind = basix.LagrangeVariant(variant)
@@ -154,7 +163,7 @@ def plastic_element(cell: basix.CellType, degree: int) -> Any:
 def plastic_basis(cell: basix.CellType, degree: int) -> Basis:
     """The paper's phi_i: the basis of `plastic_element`."""
     if cell in TENSOR_CELLS:
-        return lagrange_basis(cell, degree - 1, basix.LagrangeVariant.gl_warped)
+        return inner_basis(cell, degree - 1)
     return ElementBasis(plastic_element(cell, degree).basix_element)
 
 

@@ -54,7 +54,7 @@ class Side:
         cofactors, determinant = adjugate(cells.jacobians(points))
         normals = np.tensordot(self.normal, cofactors, 1) * np.sign(determinant)
         area = np.linalg.norm(normals, axis=0)
-        return normals / area, area
+        return normals / area.clip(1e-300), area
 
 
 @functools.cache

@@ -20,7 +20,6 @@ from .._supports.supports import Supports
 from .._supports.touching import Imprint
 from .equilibrium import Imbalance
 from .flow import flow_squares
-from .probes import probe_for
 from .reliefs import Reliefs
 
 _NOISE = 1e-7
@@ -93,14 +92,14 @@ def _squares(
     with shared_errors(body.comm):
         for k, (batch, patch) in enumerate(zip(space.batches, patches, strict=True)):
             index, modulus = patch.cells.index, _modulus(blocks.kernels[k].integrals)
-            nodes = probe_for(patch.basis.cell, patch.basis.degree).basis.nodes
-            stress, history = patch.stress(medium, nodes), state.history[blocks.runs[k]]
-            squares[index] = flow_squares(body, medium, patch, history, stress, modulus)
+            history = state.history[blocks.runs[k]]
+            squares[index] = flow_squares(body, medium, patch, history, modulus)
             is_free = np.ones((model.gdim, 1, len(index)))
             for condition in supports.conditions.values():
                 is_free *= ~condition.holds(batch).all(axis=1, keepdims=True)
-            imbalance = Imbalance(batch, patch, stress, modulus, model, loads, is_free, degree)
-            values[index, :, :-1] = vars(imbalance).pop("tractions")
+            imbalance = Imbalance(batch, patch, medium, modulus, loads, is_free, degree)
+            values[index, :, :-1] = imbalance.tractions
+            del imbalance.tractions
             values[index, :, -1] = modulus[:, None, None]
             imbalances.append((index, modulus, imbalance))
     sums = faces.sums(values, degree)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._elements.geometry import Metric, revolution
+from .._elements.medium import Medium
 from .._elements.sides import Side, sides_of
 from .._elements.space import Batch
 from .._elements.tables import Points
-from .._materials.models import Model
 from .._mechanics.fields import Patch
 from .._runtime.arrays import Array
 from .._supports.loads import Loads
@@ -39,9 +39,8 @@ class Imbalance:
     Args:
         batch: The cells.
         patch: The solution on them.
-        stress: At the nodes of their probe.
+        medium: For any points.
         modulus: 2 mu, shape (cells,).
-        model: The kinematic model.
         loads: What acts on them.
         is_free: Which components of the force inside each cell count, shape (gdim, 1, cells).
         degree: Half that of the rules on the sides.
@@ -55,16 +54,15 @@ class Imbalance:
         self,
         batch: Batch,
         patch: Patch,
-        stress: Array,
+        medium: Medium,
         modulus: Array,
-        model: Model,
         loads: Loads,
         is_free: Array,
         degree: int,
     ) -> None:
-        cells, gdim = patch.cells, model.gdim
+        cells, model, gdim = patch.cells, medium.model, medium.model.gdim
         self._probe = probe = probe_for(patch.basis.cell, patch.basis.degree)
-        nodes = probe.basis.nodes
+        stress = patch.stress(medium, nodes := probe.basis.nodes)
         metric, weight = Metric(cells, nodes, model.planar), revolution(cells, nodes, model)
         forces = loads.forces(cells, nodes, patch.displacement(nodes))
         planar = model.strains[:, :gdim, :gdim].reshape(len(stress), -1)
@@ -85,9 +83,9 @@ class Imbalance:
             on_side = _by_rows(probe.basis.table(rule)(flux)[:, 0], gdim)
             tractions.append(loads.forces(cells, rule, u, side) - (on_side * normals).sum(axis=1))
             self._weights.append(rule.weights[:, None] * area)
-            thickness = volumes.sum(axis=0) / self._weights[-1].sum(axis=0)
             mean_weight = np.mean(weight, axis=0) if model.is_axisymmetric else 1.0
-            stiffness = modulus * patch.basis.degree * mean_weight**2 / thickness
+            per_thickness = mean_weight * self._weights[-1].sum(axis=0) / volumes.sum(axis=0)
+            stiffness = modulus * mean_weight * patch.basis.degree * per_thickness
             self.rims.append(Rim(batch, patch, side, rule, u, stiffness))
         self.tractions = np.transpose(tractions, (3, 0, 1, 2))
 

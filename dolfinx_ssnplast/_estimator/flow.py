@@ -1,19 +1,24 @@
 """How far a state is from its law between the Gauss points, where nothing enforces it."""
 
+import functools
+
+import basix
 import numpy as np
 
+from .._elements.bases import lagrange_basis
 from .._elements.geometry import Metric
 from .._elements.medium import Medium, constant_times, times
+from .._elements.tables import Points
 from .._materials.behaviour import History, Setting
 from .._mechanics.body import Body
 from .._mechanics.fields import Patch, by_cell
 from .._mechanics.laws import law_at
 from .._runtime.arrays import Array, by_point
-from .probes import probe_for
+from .probes import lumped_mass, probe_for
 
 
 def flow_squares(
-    body: Body, medium: Medium, patch: Patch, history: History, stress: Array, modulus: Array
+    body: Body, medium: Medium, patch: Patch, history: History, modulus: Array
 ) -> Array:
     """The energy of what is amiss in each cell.
 
@@ -22,12 +27,11 @@ def flow_squares(
         medium: For any points.
         patch: The solution on the cells.
         history: At their Gauss points.
-        stress: At the nodes of their probe.
         modulus: 2 mu, shape (cells,).
     """
     model, basis, count = medium.model, patch.basis, len(patch.cells)
-    probe = probe_for(basis.cell, basis.degree)
-    nodes = probe.basis.nodes
+    nodes = _rule(basis.cell, basis.degree)
+    stress = patch.stress(medium, nodes)
     p, accumulated = (patch.interpolated(f, nodes) for f in (patch.p, patch.accumulated))
     variables = {
         name: by_point(patch.interpolated(by_cell(values, count), nodes))
@@ -36,7 +40,7 @@ def flow_squares(
     between = History(by_point(p), accumulated.clip(0).ravel(), variables)
     driving = constant_times(model.Phi.T, stress)
     c = by_point(driving - times(medium.hardening(patch.cells, nodes), p))
-    setting = Setting(0.0, np.tile(modulus, probe.basis.size), False, body.blocks.cache)
+    setting = Setting(0.0, np.tile(modulus, len(nodes.weights)), False, body.blocks.cache)
     excess = law_at(medium, patch.cells, nodes).increment(between, setting).excess(c)
     density = (excess**2).sum(axis=1).reshape(-1, count) / modulus
     # Beside a front, the polynomial flows against the stress.
@@ -51,4 +55,16 @@ def flow_squares(
         ]
         dropped = traces[0] - volumes.table(nodes)(traces[1][None])[0, 0]
         density += modulus * dropped**2 / model.dim
-    return probe.weights @ (density * Metric(patch.cells, nodes, model).volume)
+    return nodes.weights @ (density * Metric(patch.cells, nodes, model).volume)
+
+
+@functools.cache
+def _rule(cell: basix.CellType, degree: int) -> Points:
+    """It all but reaches the boundary of the cell, and so sees a plastic zone that grazes it.
+
+    On the boundary itself, the map of the cell may be singular.
+    """
+    basis = lagrange_basis(cell, richer := probe_for(cell, degree).basis.degree)
+    centre, scale = basis.nodes.coordinates.mean(), 1 - 0.1 / richer**2
+    axes = basis.nodes.axes and tuple(centre + scale * (x - centre) for x in basis.nodes.axes)
+    return Points(centre + scale * (basis.nodes.coordinates - centre), lumped_mass(basis), axes)

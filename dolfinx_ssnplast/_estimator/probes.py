@@ -12,29 +12,33 @@ import basix
 import numpy as np
 import scipy.linalg
 
-from .._elements.bases import TensorBasis, lagrange_basis
+from .._elements.bases import Basis, TensorBasis, inner_basis, lagrange_basis
 from .._elements.tables import TENSOR_CELLS, Table, gauss_line, kronecker_times, quadrature
 from .._runtime.arrays import Array
+
+
+def lumped_mass(basis: Basis) -> Array:
+    """Weights for the nodes that are symmetric and positive: the scaled diagonal of the mass."""
+    rule = quadrature(basis.cell, 2 * basis.degree)
+    diagonal = basis.table(rule).squared.adjoint(rule.weights[None, None, :, None]).ravel()
+    return diagonal * rule.weights.sum() / diagonal.sum()
 
 
 class Probe(ABC):
     """The test functions for displacements of one degree.
 
     Attributes:
-        basis: It is nodal, and the fields are sampled at its nodes.
-        weights: A rule at those. It is symmetric and positive, and reaches the boundary of the
-            cell, so that it sees a plastic zone which only grazes it.
+        basis: It is nodal, and the fields are sampled at its nodes. Those keep off the boundary of
+            the cell, where its map may be singular.
+        weights: A rule at the nodes. See `lumped_mass`.
     """
 
-    weights: Array
-
     def __init__(self, cell: basix.CellType, degree: int, richer: int) -> None:
-        self.basis, self._coarse = lagrange_basis(cell, richer), lagrange_basis(cell, degree)
+        self.basis, self._coarse = inner_basis(cell, richer), lagrange_basis(cell, degree)
         rule = quadrature(cell, 2 * richer)
         self._table: Table = self.basis.table(rule)
         self._rule_weights = rule.weights[:, None]
-        diagonal = self._table.squared.adjoint(self._rule_weights[None, None]).ravel()
-        self.weights = diagonal * rule.weights.sum() / diagonal.sum()
+        self.weights = lumped_mass(self.basis)
 
     def moments(self, values: Array) -> Array:
         """The integrals against the basis of an interpolant, shape (k, nodes, cells)."""

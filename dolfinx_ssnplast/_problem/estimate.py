@@ -6,6 +6,7 @@ from dolfinx import fem
 
 from .._estimator.appraisal import appraise
 from .._runtime.messages import warn
+from .._supports.terms import AT_VERTICES
 from .setup import Setup
 from .store import Store
 
@@ -32,7 +33,7 @@ def estimated(setup: Setup, store: Store) -> Estimate:
             "The state is not in equilibrium with the present loads, supports and material, so it "
             "has no error to estimate. Call estimate() after solve(), before you change them."
         )
-    if faults := setup.terms[1]:
+    if faults := [fault for fault in setup.terms[1] if AT_VERTICES not in fault]:
         warn(f"The estimate cannot be trusted: it leaves out a force, as {' and '.join(faults)}.")
     setup.loads.refresh()
     medium = setup.medium_anywhere()

@@ -15,6 +15,8 @@ from .._runtime.arrays import Array, Mask
 
 _WIDTHS = {"cell": 1, "exterior_facet": 2, "interior_facet": 2}
 """The kinds of integrals that have a density, and the numbers that name a cell or a side."""
+AT_VERTICES = "a force at a point, under which the displacement has no limit"
+"""The fault of a term that an estimate need not know, as the elements take it in exactly."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +56,7 @@ def terms_of(name: str, form: Any, mesh: Mesh, faces: Faces) -> tuple[list[Term]
 
 def _faults(kind: str, density: Expr, rank: int) -> Iterator[str]:
     if kind not in _WIDTHS:
-        yield f"an integral over {kind} entities"
+        yield AT_VERTICES if kind == "vertex" else f"an integral over {kind} entities"
     for node in inputs(density):
         if ufl.algorithms.extract_arguments(node):
             is_prestress = kind == "cell" and rank == 1 and isinstance(node, ufl.classes.Grad)

@@ -1,0 +1,74 @@
+"""When the mesh of a history is refined, and when it moves."""
+
+import math
+
+from .._estimator.appraisal import Appraisal
+from .grid import Grid
+from .replay import Replay
+from .strategies import Strategy
+
+_LASTING = 0.6
+"""The share of the budget that goes into a mesh for all times. The rest moves with the front."""
+_HEEDLESS = 0.125
+"""The share that may go to reach the tolerance now, with no thought of later times."""
+_WORSE = 1.1
+"""The rise of the estimate at which the mesh moves."""
+_MOST_MOVES = 12
+"""Each move costs a few passes through the history."""
+
+
+class Follower:
+    """Refines until the budget is spent. To move, it goes back to a coarser grid and refines anew.
+
+    Args:
+        replay: The history.
+        plan: The tolerance and the budget.
+        lasting: That coarser grid.
+        times: All of the history.
+    """
+
+    def __init__(self, replay: Replay, plan: Strategy, lasting: Grid, times: list[float]) -> None:
+        self.replay, self.plan, self._lasting, self.times = replay, plan, lasting, times
+        self._timeline = timeline = replay.timeline
+        if timeline.max_dofs != plan.max_dofs:  # A restart may bring another budget.
+            timeline.max_dofs, timeline.stays_until = float(plan.max_dofs), 0
+
+    def advance(self) -> Appraisal:
+        """Go on to the next time, and adapt. Collective."""
+        replay, timeline, peak = self.replay, self._timeline, self._timeline.peak
+        replay.walk.to(t := self.times[len(timeline.times)])
+        timeline.times.append(t)
+        while True:
+            found = replay.stage.appraisal()
+            timeline.peak = max(peak, found.norm)
+            estimate = found.total(replay.stage.body.comm, timeline.peak)
+            if self.plan.is_met(estimate):
+                return found
+            grid = None if timeline.stays_until else self._finer(found)
+            if (grid := grid or self._coarser(estimate)) is None:
+                return found
+            replay.on(grid)
+
+    def _finer(self, found: Appraisal) -> Grid | None:
+        replay, timeline, plan, stage = self.replay, self._timeline, self.plan, self.replay.stage
+        done, share = len(timeline.times), stage.dofs / plan.max_dofs
+        end = done - 1 + math.ceil(len(self.times) / _MOST_MOVES)
+        later = self.times[done:end]
+        if share <= _LASTING:
+            self._lasting, timeline.lasting = stage.grid, len(stage.grid.steps)
+            later = [] if plan.tol and share <= _HEEDLESS else self.times[done:]
+            replay.keep()
+        finer = plan.next(replay.case, stage.grid, *replay.survey(found, later))
+        if finer is None or finer.is_last:
+            timeline.stays_until, timeline.lowest = end, 0.0
+        return finer.grid if finer else None
+
+    def _coarser(self, estimate: float) -> Grid | None:
+        timeline = self._timeline
+        timeline.lowest = min(timeline.lowest or estimate, estimate)
+        may_move = len(timeline.times) > timeline.stays_until
+        may_move &= self.replay.stage.grid is not self._lasting
+        if may_move and estimate > _WORSE * timeline.lowest:
+            timeline.stays_until = 0
+            return self._lasting
+        return None
