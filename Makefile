@@ -14,7 +14,7 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM ?= 1
 CROWDED := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=50
 
 # Three ranks are slow on two cores. They take the subjects that exchange most; verify takes all.
-ON_THREE := $(patsubst %,tests/test_%.py,abstract bad_input checkpoints contact hp_space meshes output solvers supports)
+ON_THREE := $(patsubst %,tests/test_%.py,abstract adapt_problem bad_input checkpoints contact hp_space meshes output solvers supports)
 
 demo: .venv/has-demos
 	$(VENV) python demos/demo_paper.py

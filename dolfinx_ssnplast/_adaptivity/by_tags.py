@@ -28,10 +28,8 @@ def case_by_tags(start: Mesh | HpMesh, **posed: Any) -> tuple[Case, Grid]:
     """From the arguments of `adapt`. Collective."""
     grid = ForestGrid(start if isinstance(start, HpMesh) else HpMesh(start))
     mesh, tags, terms, prescriptions = grid.lineage.mesh, posed["facet_tags"], [], {}
-    composition, petsc = (
-        composition_of(posed["material"]),
-        {"petsc_options": posed["petsc_options"]},
-    )
+    composition = composition_of(posed["material"])
+    petsc = {"petsc_options": posed["petsc_options"]}
     settings = SolverSettings(checked_options(posed["newton"]), petsc, cache_folder())
     own = posed["model"], posed["element"], posed["initial_strain"]
     statement, faces = Statement(mesh, composition, *own, settings, {}), Faces.of(mesh)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import ufl
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._elements.anywhere import Formulas
 from .._elements.tables import TENSOR_CELLS
@@ -49,7 +50,7 @@ class Case:
     _known: dict[str, Any] = field(default_factory=dict)
 
     def conditions(self, grid: Grid) -> dict[Any, Condition]:
-        """Collective."""
+        """Those of the last grid are kept. Collective."""
         if self._known.get("grid") is not grid:
             pairs = self.prescriptions.items()
             conditions = {bc: Inherited(given, grid.space, grid.lineage) for bc, given in pairs}
@@ -89,18 +90,17 @@ def case_of(problem: PlasticityProblem) -> tuple[Case, Grid]:
 
 def _refuse_bound_to_the_mesh(parameters: Iterable[Parameter]) -> None:
     for p in parameters:
-        for node in (
-            ufl.corealg.traversal.traverse_unique_terminals(p.value) if is_symbolic(p.value) else ()
-        ):
-            fault = ""
-            if isinstance(node, ufl.Coefficient) and node.ufl_element().is_quadrature:
-                fault = (
-                    f"its Function {node.name!r} has values at the quadrature points of this mesh "
-                    "alone. Give it in a Lagrange or DG space, or as an expression"
-                )
-            if isinstance(node, ufl.classes.GeometricQuantity) and not isinstance(
-                node, _OF_ANY_MESH
-            ):
-                fault = f"it depends on the cells, through {type(node).__name__}"
-            if fault:
-                raise ValueError(f"{p.name} cannot be carried to a new mesh: {fault}.")
+        nodes = traverse_unique_terminals(p.value) if is_symbolic(p.value) else ()
+        if fault := next(filter(None, map(_fault, nodes)), ""):
+            raise ValueError(f"{p.name} cannot be carried to a new mesh: {fault}.")
+
+
+def _fault(node: Any) -> str:
+    if isinstance(node, ufl.Coefficient) and node.ufl_element().is_quadrature:
+        return (
+            f"its Function {node.name!r} has values at the quadrature points of this mesh alone. "
+            "Give it in a Lagrange or DG space, or as an expression"
+        )
+    if isinstance(node, ufl.classes.GeometricQuantity) and not isinstance(node, _OF_ANY_MESH):
+        return f"it depends on the cells, through {type(node).__name__}"
+    return ""

@@ -13,7 +13,7 @@ from .._elements.geometry import coordinate_map, mesh_cells, owned_cells
 from .._elements.lineage import Descent, Frames, Lineage
 from .._elements.locate import locate
 from .._elements.space import UniformSpace
-from .._elements.tables import TENSOR_CELLS, Points
+from .._elements.tables import Points
 from .._runtime.arrays import Array, Indices, Mask
 from .._runtime.exchange import Lookup, numbered
 from .._runtime.parallel import anywhere, first_index
@@ -50,9 +50,8 @@ class ConformingGrid(Grid):
         self.mesh = self._mesh = mesh
         self._is_periodic, self._skeleton = is_periodic, skeleton or _skeleton_of(mesh)
         self.lineage, self.cells = lineage or Lineage(mesh), mesh_cells(mesh, owned_cells(mesh))
-        self.space = UniformSpace(
-            fem.functionspace(mesh, ("Lagrange", degree, (mesh.topology.dim,)))
-        )
+        V = fem.functionspace(mesh, ("Lagrange", degree, (mesh.topology.dim,)))
+        self.space = UniformSpace(V)
         count, lengths = len(self.lineage.roots), np.linalg.norm(self.lineage.frames.axes, axis=2)
         self.places = first_index(mesh.comm, count) + np.arange(count)
         self.degrees = np.full(count, degree)
@@ -72,15 +71,10 @@ class ConformingGrid(Grid):
         if anywhere(comm, raised.any()):
             grid = ConformingGrid(self._mesh, degree + 1, self._is_periodic, old, self._skeleton)
             return grid, Descent(self.places, Lineage(self._mesh).frames)
-        is_tensor = self._mesh.basix_cell() in TENSOR_CELLS
-        children = (split_layers if is_tensor else split_simplices)(
-            self._skeleton, split, self._is_periodic
-        )
-        skeleton, parents, frames = (
-            _mesh_of(children, self._skeleton),
-            children.parents,
-            children.frames,
-        )
+        splitter = split_layers if self.space.has_tensor_cells else split_simplices
+        children = splitter(self._skeleton, split, self._is_periodic)
+        parents, frames = children.parents, children.frames
+        skeleton = _mesh_of(children, self._skeleton)
         original = np.asarray(skeleton.topology.original_cell_index)[owned_cells(skeleton)]
         fetch, in_roots = Lookup(comm, len(parents), original), frames.then(old.frames[parents])
         in_roots, frames = (Frames(fetch(f.origin), fetch(f.axes)) for f in (in_roots, frames))

@@ -80,9 +80,8 @@ class Level:
             for patch in self._patches:
                 if len(at := np.flatnonzero(np.isin(cells, patch.cells.index))):
                     some = patch[np.searchsorted(patch.cells.index, cells[at])]
-                    values[rows[at]] = some.field(
-                        field, self._medium, Points(X[at], one_per_cell=True)
-                    )
+                    where = Points(X[at], one_per_cell=True)
+                    values[rows[at]] = some.field(field, self._medium, where)
         return global_sum(comm, values)
 
     def reaction(self, bc: Support | int) -> Array:
@@ -119,9 +118,8 @@ class Level:
         }
         if fields is None and any(isinstance(bc, Obstacle) for bc in self._reactions):
             fields = CONTACT_FIELDS
-        timeline.series[key].write(
-            self._patches, self._medium, self.t if t is None else t, fields, data
-        )
+        t = self.t if t is None else t
+        timeline.series[key].write(self._patches, self._medium, t, fields, data)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the mesh and the whole state of a history, for the `restart` of `adapt_path`."""
@@ -142,9 +140,7 @@ def level_of(stage: Stage, found: Appraisal, timeline: Timeline | None = None) -
     energy = np.nan
     if timeline is None:
         stored = body.blocks.D @ body.law.stored_energy(now.state.history.accumulated)
-        energy = (
-            found.energy / 2 + global_sum(body.comm, [stored])[0] - stage.work() + now.dissipation
-        )
+        energy = found.energy / 2 - stage.work() + now.dissipation + body.comm.allreduce(stored)
     return Level(
         grid.mesh,
         stage.dofs,

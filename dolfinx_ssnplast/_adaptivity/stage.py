@@ -84,12 +84,8 @@ class Stage(Stepper):
 
     def reactions(self, forces: Array) -> dict[Any, Array]:
         """That of each support, from the nodal forces of the last step."""
-        supports = self.supports
-        found = {
-            bc: global_sum(self.body.comm, imprint.force.sum(axis=0))
-            for bc, imprint in zip(supports.obstacles, self.now.imprints, strict=True)
-        }
-        return {bc: supports.reaction(bc, forces) for bc in supports.given} | found
+        supports, imprints = self.supports, self.now.imprints
+        return {bc: supports.reaction(bc, forces, imprints) for bc in supports.given}
 
     def work(self) -> float:
         """l(u)."""

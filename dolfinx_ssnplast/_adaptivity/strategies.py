@@ -17,7 +17,7 @@ from .._runtime.parallel import anywhere, global_max, global_sum
 from .case import Case
 from .grid import Grid
 
-MOST_DOFS = int(np.iinfo(np.int32).max)
+_MOST_DOFS = int(np.iinfo(np.int32).max)
 _STRATEGIES = ("hp", "h", "uniform-h", "uniform-p")
 _SMOOTH_DECAY = 0.2
 """The Legendre coefficients of a smooth function fall by at least this factor with each degree."""
@@ -50,9 +50,9 @@ class Strategy:
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or self.name not in _STRATEGIES:
             raise ValueError(f"strategy must be one of {list(_STRATEGIES)}, not {self.name!r}.")
-        if not (is_number(self.max_dofs) and 0 < self.max_dofs <= MOST_DOFS):
+        if not (is_number(self.max_dofs) and 0 < self.max_dofs <= _MOST_DOFS):
             raise ValueError(
-                f"max_dofs must be from 1 to the limit of {MOST_DOFS:,}, not {self.max_dofs!r}."
+                f"max_dofs must be from 1 to the limit of {_MOST_DOFS:,}, not {self.max_dofs!r}."
             )
         if not (self.tol is None or (is_number(self.tol) and self.tol >= 0)):
             raise ValueError(f"tol must be None, zero or a positive number, not {self.tol!r}.")
@@ -82,9 +82,8 @@ class Strategy:
         """For the indicators of this rank's cells. It is None if there is no room for more."""
         comm, nowhere = grid.space.layout.comm, np.zeros(len(indicators), dtype=bool)
         if self.name.startswith("uniform"):
-            choice = (
-                (grid.can_split, nowhere) if self.name == "uniform-h" else (nowhere, grid.can_raise)
-            )
+            is_h = self.name == "uniform-h"
+            choice = grid.can_split & is_h, grid.can_raise & (not is_h)
             return self._whole(case, grid, *choice) if anywhere(comm, np.any(choice)) else None
         raising = smooth & grid.can_raise & (self.name == "hp")
         whole = grid.whole(indicators * (raising | grid.can_split))
@@ -147,7 +146,6 @@ def is_smooth(comm: MPI.Intracomm, patches: Sequence[Patch]) -> Mask:
         slope = np.polyfit(orders, np.log(norms + 1e-300), 1)[0]
         is_plastic = patch.accumulated[0] > 1e-9 * largest
         on_front = is_plastic.any(axis=0) & ~is_plastic.all(axis=0)
-        smooth[patch.cells.index] = (slope < np.log(_SMOOTH_DECAY)) & ~(
-            on_front & (degree >= _FRONT_DEGREE)
-        )
+        is_kinked = on_front & (degree >= _FRONT_DEGREE)
+        smooth[patch.cells.index] = (slope < np.log(_SMOOTH_DECAY)) & ~is_kinked
     return smooth

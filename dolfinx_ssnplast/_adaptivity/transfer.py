@@ -34,10 +34,8 @@ class Guess:
             old_u, old_fields = fetch(self._u[old.nodes]), fetch(self._fields[old.rows])
             for new in children:
                 some = degrees[new.index] == old.basis.degree
-                frames, at = (
-                    descent.frames[new.index[some]],
-                    np.searchsorted(heirs, new.index[some]),
-                )
+                frames = descent.frames[new.index[some]]
+                at = np.searchsorted(heirs, new.index[some])
                 u[new.nodes[some]] = frames.values(old.basis, old_u[at], new.basis.nodes).T
                 fields[new.rows[some]] = frames.values(old.gauss, old_fields[at], new.gauss.nodes).T
         a = from_values(stage.space, u) - stage.supports.placed(state.u)

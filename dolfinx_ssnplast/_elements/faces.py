@@ -98,10 +98,8 @@ class Faces:
 @functools.lru_cache(maxsize=512)
 def _tables(side: Side, degree: int, halves: tuple[int, ...]) -> tuple[Array, Array, float]:
     """The face's orthonormal polynomials at a side's points, their weights, and its share."""
-    rule, corners = (
-        quadrature(side.kind, 2 * degree),
-        np.reshape(halves, (len(side.normal), -1)) / 2,
-    )
+    rule = quadrature(side.kind, 2 * degree)
+    corners = np.reshape(halves, (len(side.normal), -1)) / 2
     edges = corners[1:] - corners[0]
     points, share = corners[0] + rule.coordinates @ edges, round(abs(np.linalg.det(edges)), 9)
     table = basix.tabulate_polynomials(basix.PolynomialType.legendre, side.kind, degree, points).T

@@ -69,10 +69,8 @@ def on_vertices(grid: Grid, hats: sp.csr_array, is_free: Mask) -> tuple[Projecti
     marks = np.bincount(hats.indices, minlength=nodes.size).astype(float)[:, None]
     nodes.accumulate(marks)
     is_mine = nodes.is_owned & (marks[:, 0] > 0)
-    count, number = (
-        int(is_mine.sum()),
-        _numbered(nodes, np.where(is_mine, np.cumsum(is_mine) - 1, -1)),
-    )
+    count = int(is_mine.sum())
+    number = _numbered(nodes, np.where(is_mine, np.cumsum(is_mine) - 1, -1))
     members = _members(nodes, count, number)
     # A node that is only tied to this rank's cells has its row from its owner.
     rows = nodes.accumulated_rows(
@@ -87,10 +85,8 @@ def on_vertices(grid: Grid, hats: sp.csr_array, is_free: Mask) -> tuple[Projecti
         coarse.accumulate(sums)
         return sums.reshape(coarse.size, *values.shape[1:])
 
-    projection, is_free = (
-        Projection(grid.matrix, rows, coarse),
-        on_coarse(is_free.astype(float)) > 0,
-    )
+    projection = Projection(grid.matrix, rows, coarse)
+    is_free = on_coarse(is_free.astype(float)) > 0
     projection.coarse.hold(is_free)
     graph = sp.csr_array(members.T) @ (grid.graph @ members)
     return projection, Grid(projection.coarse, graph, on_coarse(grid.motions), is_free.any(axis=1))

@@ -30,10 +30,8 @@ class Banded:
             block * (np.abs(np.diff(place[everyone], axis=0)).max(initial=0) + 1),
         )
         self._unknowns = block * place[nodes.numbers][:, None] + np.arange(block)
-        rows, columns = (
-            self._unknowns[matrix.rows][:, :, None],
-            self._unknowns[matrix.pattern.indices][:, None, :],
-        )
+        rows = self._unknowns[matrix.rows][:, :, None]
+        columns = self._unknowns[matrix.pattern.indices][:, None, :]
         self._entries = (
             np.minimum(rows, columns) * self._shape[1] + np.abs(rows - columns)
         ).ravel()

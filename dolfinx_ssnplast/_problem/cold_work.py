@@ -23,10 +23,8 @@ class ColdWork:
         self, statement: Statement, plastic_strain: Coefficient, accumulated: Coefficient
     ) -> None:
         shape = (statement.model.dim,) * 2
-        name, given = (
-            "plastic_strain",
-            np.zeros(shape) if plastic_strain is None else plastic_strain,
-        )
+        name = "plastic_strain"
+        given = np.zeros(shape) if plastic_strain is None else plastic_strain
         tensor = Parameter(name, as_coefficient(name, given, (shape,)))
         name, given = "accumulated_plastic_strain", 0.0 if accumulated is None else accumulated
         self.parameters = tensor, Parameter(name, as_coefficient(name, given), NOT_NEGATIVE)
@@ -36,10 +34,8 @@ class ColdWork:
     def state(self, stepper: Stepper) -> State:
         """In the space of a stepper."""
         body, model, (tensor, scalar) = stepper.refresh(), stepper.model, self.parameters
-        state, medium = (
-            body.rest(),
-            stepper.statement.medium(self._sampler.on(stepper.plain.lineage)),
-        )
+        state = body.rest()
+        medium = stepper.statement.medium(self._sampler.on(stepper.plain.lineage))
         with shared_errors(body.comm):
             strains, sums = [], []
             for at in (kernel.integrals for kernel in body.blocks.kernels):

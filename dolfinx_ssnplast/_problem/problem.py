@@ -31,7 +31,6 @@ from .._semismooth.system import Unknowns
 from .._semismooth.whole import WholeSystem
 from .._supports.obstacle import Obstacle
 from .._supports.supports import Support, checked_supports
-from .._supports.touching import Imprint
 from .arguments import check_space
 from .cold_work import ColdWork
 from .doubts import Doubts
@@ -233,9 +232,8 @@ class PlasticityProblem:
         """
         if not any(bc is known for known in self.bcs):
             raise ValueError("bc must be one of the conditions that the problem was given in bcs.")
-        if isinstance(bc, Obstacle):
-            return global_sum(self._setup.mesh.comm, self._imprint(bc).force.sum(axis=0))
-        return self._setup.supports.reaction(bc, self._store.function("reactions").x.array)
+        supports, forces = self._setup.supports, self._store.function("reactions").x.array
+        return supports.reaction(bc, forces, self._store.imprints(supports))
 
     def contact_pressure(self, obstacle: Obstacle) -> fem.Function:
         """That of an obstacle after the last step, as a new scalar Function of the degree of V."""
@@ -243,7 +241,8 @@ class PlasticityProblem:
             raise ValueError("obstacle must be one of those that the problem was given in bcs.")
         Q, unknowns = self._setup.V.sub(0).collapse()
         pressure, site = fem.Function(Q, name="contact_pressure"), self._setup.plain
-        values = site.everywhere(self._imprint(obstacle).pressure[:, 0])
+        imprint = self._store.imprints(self._setup.supports)[self._obstacles.index(obstacle)]
+        values = site.everywhere(imprint.pressure[:, 0])
         pressure.x.array[:] = values[np.ravel(unknowns) // site.dim]
         return pressure
 
@@ -338,14 +337,10 @@ class PlasticityProblem:
                 that it causes into equilibrium. Back stresses are those of a straight path to it.
             accumulated_plastic_strain: What isotropic hardening starts from.
         """
-        given, state, work = (
-            (plastic_strain, accumulated_plastic_strain),
-            self._setup.refresh().rest(),
-            None,
-        )
-        if any(value is not None for value in given):
-            work = ColdWork(self._setup.statement, *given)
-            state = work.state(self._setup)
+        work = None
+        if plastic_strain is not None or accumulated_plastic_strain is not None:
+            work = ColdWork(self._setup.statement, plastic_strain, accumulated_plastic_strain)
+        state = work.state(self._setup) if work else self._setup.refresh().rest()
         stresses = self._setup.body.blocks.surveyed(state.u, state.history.plastic)[2]
         self._commit(state, np.zeros_like(state.u), stresses.at_points)
         self._store.begin(work)
@@ -354,9 +349,6 @@ class PlasticityProblem:
     @property
     def _obstacles(self) -> list[Obstacle]:
         return list(self._setup.supports.obstacles)
-
-    def _imprint(self, obstacle: Obstacle) -> Imprint:
-        return self._store.imprints(self._setup.supports)[self._obstacles.index(obstacle)]
 
     def _commit(self, state: State, reactions: Array, stress: Array) -> None:
         self._store.commit(

@@ -180,10 +180,8 @@ class Store:
         for name, values in sorted(record.fields.items()):
             if name.startswith("contact_"):
                 array = np.zeros((count, values.shape[2]))
-                array[nodes], self.contact[obstacles[int(name.removeprefix("contact_"))]] = (
-                    values,
-                    array,
-                )
+                array[nodes] = values
+                self.contact[obstacles[int(name.removeprefix("contact_"))]] = array
             else:
                 self._put(name, values)
         scalars = record.scalars

@@ -117,10 +117,8 @@ class Touch:
         known = -(along * (self._length - self._bound) / k)[:, None] * t
         # Two obstacles cannot both hold a node in all directions, so there a spring does that.
         soft = sticks & is_crowded
-        springs[soft], known[soft] = (
-            _STIFFEST * k[soft, None, None] * tangents[soft],
-            self._drag[soft],
-        )
+        springs[soft] = _STIFFEST * k[soft, None, None] * tangents[soft]
+        known[soft] = self._drag[soft]
         known -= np.einsum("pij,pj->pi", springs, self._slip)
         held = outer(closed[:, None] * n, n) + (sticks & ~soft)[:, None, None] * tangents
         pushes = held + outer((slips * step.friction)[:, None] * t, n)

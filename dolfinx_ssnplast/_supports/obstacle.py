@@ -114,10 +114,8 @@ class ObstacleFacets:
         """
         site, surface = self._site, self.surface
         area, square = (site.everywhere(with_images(a[: site.owned])) for a in surface.areas.T)
-        forces, touches = (
-            site.everywhere(with_images(forces)),
-            site.everywhere(touches.astype(float)) > 0,
-        )
+        forces = site.everywhere(with_images(forces))
+        touches = site.everywhere(touches.astype(float)) > 0
         is_light = area < 0.3 * square
         weights = area * (touches & ~is_light)
 

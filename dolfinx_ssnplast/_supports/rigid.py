@@ -84,10 +84,8 @@ class RigidFacets:
 
     def _at(self, x: Array) -> Array:
         """The translations and the rotations at points, shape (points, gdim, motions)."""
-        dim, arm = (
-            self._site.dim,
-            np.pad((x - self._centre) / self._size, [(0, 0), (0, 3 - x.shape[1])]),
-        )
+        dim = self._site.dim
+        arm = np.pad((x - self._centre) / self._size, [(0, 0), (0, 3 - x.shape[1])])
         turns = np.cross(np.eye(3)[2 * (dim == 2) :], arm[:, None])[:, :, :dim].swapaxes(1, 2)
         motions = np.concatenate([np.tile(np.eye(dim), (len(x), 1, 1)), turns], axis=2)
         return motions[:, :, 1:2] if self._site.model.is_axisymmetric else motions

@@ -1,7 +1,7 @@
 """All the supports of a problem."""
 
 import functools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -23,7 +23,7 @@ from .periodic import Periodic, images
 from .rigid import Rigid, RigidFacets
 from .roller import Roller, RollerFacets, is_slippery, roller_rows
 from .ties import Rows, Ties
-from .touching import Obstacles, restrained
+from .touching import Imprint, Obstacles, restrained
 
 Support: TypeAlias = fem.DirichletBC | Obstacle | Roller | Periodic | Rigid | FreeBody
 
@@ -80,10 +80,8 @@ class Supports:
             ]
             rows += roller_rows(site, self.rollers)
             self._rows = dict(zip([*self.conditions, *rollers], rows, strict=True))
-            is_tying, frames = (
-                [bc in rollers for bc in self._rows],
-                [r.frame for r in self.rigid.values()],
-            )
+            is_tying = [bc in rollers for bc in self._rows]
+            frames = [r.frame for r in self.rigid.values()]
             self._ties = Ties(
                 site, rows, is_tying, images(site, periodic[0]) if periodic else None, frames
             )
@@ -171,9 +169,12 @@ class Supports:
         """Without the rigid motions that nothing decides."""
         return u if self._floating is None else self._floating.centred(u)
 
-    def reaction(self, bc: Any, forces: Array) -> Array:
-        """The sum of the share that a support other than an obstacle has in the nodal forces."""
+    def reaction(self, bc: Any, forces: Array, imprints: Sequence[Imprint]) -> Array:
+        """The sum of a support's share in the nodal forces, or of an obstacle's own."""
         site, ties, total = self.site, self._ties, np.zeros(self.site.dim)
+        if bc in self.obstacles:
+            imprint = imprints[list(self.obstacles).index(bc)]
+            return global_sum(site.comm, imprint.force.sum(axis=0))
         if bc in self.conditions:
             dofs = self._held
             shares = forces[dofs] * self._shares[bc]

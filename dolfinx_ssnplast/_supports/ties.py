@@ -79,10 +79,8 @@ class Ties:
         self.is_tied: Mask = np.isin(np.arange(site.owned), self._local)
         slaves = np.searchsorted(nodes, images.slaves)
         self._master, self._shifts = np.arange(count), np.zeros((count, dim))
-        self._master[slaves], self._shifts[slaves] = (
-            np.searchsorted(nodes, images.masters),
-            images.shifts,
-        )
+        self._master[slaves] = np.searchsorted(nodes, images.masters)
+        self._shifts[slaves] = images.shifts
 
         self._kept = [np.flatnonzero(self.is_tied[r.nodes]) for r in rows]
         pairs = list(zip(rows, self._kept, strict=True))

@@ -135,10 +135,8 @@ class Obstacles:
         )
         for member, pose, kept in zip(self._members, approach.poses, approach.kept, strict=True):
             nodes, (force, motion) = member.surface.nodes, np.zeros((2, site.owned, site.dim))
-            force[nodes[kept]], motion[nodes] = (
-                forces[start : (start := start + len(kept))],
-                pose.motion,
-            )
+            force[nodes[kept]] = forces[start : (start := start + len(kept))]
+            motion[nodes] = pose.motion
             gap = pose.distance + row_dots(pose.normal, u.reshape(-1, site.dim)[nodes])
             with shared_errors(site.comm):
                 held = np.delete(np.arange(len(nodes)), kept)
@@ -159,10 +157,8 @@ def restrained(site: Site, members: Sequence[ObstacleFacets], motions: Array) ->
     """This rank's Gram matrix of what obstacles could hold of these motions."""
     rows = []
     for member in members:
-        pose, at_nodes = (
-            member.pose(),
-            motions.T.reshape(site.owned, site.dim, len(motions))[member.surface.nodes],
-        )
+        pose = member.pose()
+        at_nodes = motions.T.reshape(site.owned, site.dim, len(motions))[member.surface.nodes]
         rows.append(np.einsum("pi,pim->pm", pose.normal, at_nodes))
         rows.append(at_nodes[pose.friction > 0].reshape(-1, len(motions)))
     return joined(rows, len(motions)).T @ joined(rows, len(motions))

@@ -46,17 +46,13 @@ class Ball(FlowRule):
 
     def flow(self, b: Array, c: Array, resistance: Resistance, setting: Setting) -> Flow:
         (count, L), kernels = b.shape, _kernels(b.shape[1], setting.cache)
-        given, (length, c_length) = (
-            (pointer(b), pointer(c), pointer(setting.rho)),
-            np.empty((2, count)),
-        )
+        given = (pointer(b), pointer(c), pointer(setting.rho))
+        (length, c_length) = np.empty((2, count))
         kernels.lengths(ctypes.c_int64(count), *given, pointer(length), pointer(c_length))
         at = yielding(length / RADIUS_PER_STRESS, resistance)
-        resistance, trial, stiffness = (
-            resistance[at],
-            length[at] / RADIUS_PER_STRESS,
-            1.5 * setting.rho[at],
-        )
+        resistance = resistance[at]
+        trial = length[at] / RADIUS_PER_STRESS
+        stiffness = 1.5 * setting.rho[at]
         increment, modulus = resistance.balance(trial, stiffness)
         reached = np.maximum(trial - stiffness * increment, resistance.initial)
         if not setting.is_exact:

@@ -64,11 +64,9 @@ class _Cone(FlowRule):
         increment, modulus = resistance.balance(trial, stiffness)
         # Where that would take the deviator past zero, the stress ends at the apex.
         apex = np.flatnonzero((rho * increment > RADIUS_PER_STRESS * length) & (slope > 0))
-        trial[apex], stiffness[apex], modulus = (
-            (slope * v[:, -1])[apex],
-            (rho * slope**2)[apex],
-            modulus.copy(),
-        )
+        trial[apex] = (slope * v[:, -1])[apex]
+        stiffness[apex] = (rho * slope**2)[apex]
+        modulus = modulus.copy()
         increment[apex], modulus[apex] = resistance[apex].balance(trial[apex], stiffness[apex])
         reached = np.maximum(trial - stiffness * increment, resistance.initial)
 
