@@ -44,7 +44,7 @@ def test_unrefined_history_is_that_of_load_path(name):
 
 @serial
 def test_cycle_on_the_square_beats_uniform_degree_2():
-    """benchmarks/ has the same with finer steps, and with the error of the stress."""
+    """benchmarks/ has twice the steps and the stress too, for which the gain is not always 5."""
     times, x = np.arange(1, 7) / 2, np.random.default_rng(0).uniform(-1, 1, (2000, 2))
 
     def uniform(case):
