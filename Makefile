@@ -14,7 +14,8 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM ?= 1
 CROWDED := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=50
 
 # Three ranks are slow on two cores. They take the subjects that exchange most; verify takes all.
-ON_THREE := $(patsubst %,tests/test_%.py,abstract adapt_problem bad_input checkpoints contact hp_space meshes output solvers supports)
+ON_THREE := $(patsubst %,tests/test_%.py,abstract bad_input checkpoints contact hp_space meshes output solvers supports)
+ON_THREE += tests/test_adapt_problem.py::test_levels_do_not_depend_on_the_ranks
 
 demo: .venv/has-demos
 	$(VENV) python demos/demo_paper.py

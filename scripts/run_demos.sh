@@ -6,15 +6,18 @@ output=$(mktemp -d)
 trap 'rm -rf "$output"' EXIT
 
 run() {
-    local ranks=$1
+    local ranks=$1 log
     shift
+    log=$(mktemp "$output/log.XXXXXX")
     echo "mpirun -n $ranks python $*"
-    timeout 300 mpirun -n "$ranks" python "$@" --small --output "$output" >"$output/log" 2>&1 \
-        </dev/null || { cat "$output/log" && exit 1; }
+    timeout 300 mpirun -n "$ranks" python "$@" --small --output "$output" >"$log" 2>&1 \
+        </dev/null || { cat "$log" && exit 1; }
 }
 
-for ranks in 1 2; do
-    for demo in demos/demo_*.py; do run "$ranks" "$demo"; done
-done
+# Those on one rank go two at a time.
+export -f run
+export output
+printf '%s\n' demos/demo_*.py | OPENBLAS_NUM_THREADS=1 xargs -P 2 -n 1 bash -c 'run 1 "$0"'
+for demo in demos/demo_*.py; do run 2 "$demo"; done
 run 2 demos/demo_restart.py --stop-at 1
 run 3 demos/demo_restart.py --resume

@@ -39,6 +39,7 @@ def armstrong_frederick(terms=((60e3, 300.0),)):
     return steel(isotropic_modulus=0.0, back_stresses=terms)
 
 
+@pytest.mark.serial
 @both
 @pytest.mark.parametrize("terms", [[(60e3, 300.0)], [(20e3, 300.0)] * 3], ids=["one", "three"])
 def test_back_stress_saturates(where, terms):
@@ -50,6 +51,7 @@ def test_back_stress_saturates(where, terms):
     assert 2 * runs[1].stress[-1, 0, 0] - runs[0].stress[-1, 0, 0] == approx(382.33096, rel=2e-5)
 
 
+@pytest.mark.serial
 @both
 @pytest.mark.parametrize("steps", [20, pytest.param(1000, marks=long)])
 def test_ratcheting(where, steps):

@@ -106,9 +106,13 @@ class Strategy:
             else:
                 best, low = Refinement(new, descent, high is not None), (count, dofs)
             if high is None or high[0] == low[0] + 1 or (best and low[1] > _SPENT * self.max_dofs):
-                return best
+                break
             share = ((1 + _SPENT) / 2 * self.max_dofs - low[1]) / (high[1] - low[1])
             count = low[0] + max(int(np.clip(share, 0.1, 0.9) * (high[0] - low[0])), 1)
+        if best is None and anywhere(comm, not smooth.all()) and self.name == "hp":
+            # Splitting the worst cell takes more than is left. A higher degree may not.
+            return self.next(case, grid, indicators, ~nowhere)
+        return best
 
     def _whole(self, case: Case, grid: Grid, split: Mask, raised: Mask) -> Refinement | None:
         found = Refinement(*grid.refined(split, raised), False)
