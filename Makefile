@@ -16,6 +16,7 @@ CROWDED := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_
 # Three ranks are slow on two cores. They take the subjects that exchange most; verify takes all.
 ON_THREE := $(patsubst %,tests/test_%.py,abstract bad_input checkpoints contact hp_space meshes output solvers supports)
 ON_THREE += tests/test_adapt_problem.py::test_levels_do_not_depend_on_the_ranks
+ON_THREE += -k "not (limit_load or several_obstacles or depend_on_the_cut)"
 
 demo: .venv/has-demos
 	$(VENV) python demos/demo_paper.py
