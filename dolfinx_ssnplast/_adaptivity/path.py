@@ -6,7 +6,7 @@ from pathlib import Path
 
 from .._problem.doubts import Doubts
 from .._problem.problem import PlasticityProblem, workings
-from .._problem.stepping import checked_times
+from .._problem.stepping import checked_times, times_after
 from .._runtime.messages import warn
 from .case import case_of
 from .follower import Follower
@@ -63,7 +63,7 @@ def adapt_path(
     if restart is not None:
         lasting, grid, timeline = restarted(Path(restart), case, grid)
         now = timeline.times[-1]
-        if targets and not (targets := [t for t in targets if t > now + 1e-12 * abs(now)]):
+        if targets and not (targets := times_after(targets, now)):
             raise ValueError(f"{restart} has reached the time {now:g}, which is past all of times.")
     elif goes_on and store.steps and store.has_flowed():
         warn(

@@ -10,8 +10,9 @@ from scipy.sparse.csgraph import connected_components
 
 from .._runtime.arrays import Indices
 from .._runtime.parallel import first_index
-from .geometry import mesh_cells, owned_cells
+from .geometry import mesh_cells
 from .locate import near_cells
+from .sides import cell_entities
 from .tables import Points
 from .validation import place
 
@@ -32,10 +33,8 @@ class Pieces:
 def find_pieces(mesh: Mesh) -> Pieces:
     """Refuses pieces that lie against one another without being joined. Collective."""
     comm, topology, tdim = mesh.comm, mesh.topology, mesh.topology.dim
-    topology.create_connectivity(tdim, tdim - 1)
-    facets = topology.connectivity(tdim, tdim - 1).array
     sides = len(basix.topology(mesh.basix_cell())[-2])
-    facets = facets[: sides * len(owned_cells(mesh))]
+    facets = cell_entities(mesh, tdim - 1).ravel()
     cell = np.arange(len(facets)) // sides
     neighbour = np.zeros(facets.max(initial=-1) + 1, dtype=int)
     neighbour[facets] = cell

@@ -49,10 +49,10 @@ def arrays_of(parameters: Iterable[Parameter]) -> list[Array]:
 
 
 class Watch:
-    """Tells whether the Constants and Functions in some coefficients have changed. Collective."""
+    """Tells whether the values of some Constants and Functions have changed. Collective."""
 
-    def __init__(self, mesh: Mesh, parameters: Iterable[Parameter]) -> None:
-        self._comm, self._arrays = mesh.comm, arrays_of(parameters)
+    def __init__(self, mesh: Mesh, arrays: list[Array]) -> None:
+        self._comm, self._arrays = mesh.comm, arrays
         self.settle()
 
     def has_changed(self) -> bool:
@@ -61,6 +61,11 @@ class Watch:
     def settle(self) -> None:
         """Take the present values as the known ones."""
         self._seen = [array.copy() for array in self._arrays]
+
+    def restore(self) -> None:
+        """Put the known values back."""
+        for array, values in zip(self._arrays, self._seen, strict=True):
+            array[...] = values
 
 
 class Sources:

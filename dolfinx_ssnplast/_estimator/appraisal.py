@@ -68,7 +68,7 @@ def appraise(
             pressure = supports.site.everywhere(np.sum([i.pressure[:, 0] for i in imprints], 0))
         patches = patches_of(body, state, stresses.at_points, pressure)
         reliefs = Reliefs(supports, imprints)
-        squares = _squares(body, state, patches, supports, reliefs, medium, loads, faces)
+        squares = _squares(body, state, patches, reliefs, medium, loads, faces)
         work = float(top @ state.u + np.vdot(bottom, state.history.plastic))
         return Appraisal(patches, squares, *_energy(body, state, patches, work))
 
@@ -77,7 +77,6 @@ def _squares(
     body: Body,
     state: State,
     patches: Sequence[Patch],
-    supports: Supports,
     reliefs: Reliefs,
     medium: Medium,
     loads: Loads,
@@ -94,9 +93,7 @@ def _squares(
             index, modulus = patch.cells.index, _modulus(blocks.kernels[k].integrals)
             history = state.history[blocks.runs[k]]
             squares[index] = flow_squares(body, medium, patch, history, modulus)
-            is_free = np.ones((model.gdim, 1, len(index)))
-            for condition in supports.conditions.values():
-                is_free *= ~condition.holds(batch).all(axis=1, keepdims=True)
+            is_free = reliefs.is_free(batch)
             imbalance = Imbalance(batch, patch, medium, modulus, loads, is_free, degree)
             values[index, :, :-1] = imbalance.tractions
             del imbalance.tractions

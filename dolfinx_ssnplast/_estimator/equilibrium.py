@@ -10,7 +10,7 @@ from .._elements.sides import Side, sides_of
 from .._elements.space import Batch
 from .._elements.tables import Points
 from .._mechanics.fields import Patch
-from .._runtime.arrays import Array
+from .._runtime.arrays import Array, Mask
 from .._supports.loads import Loads
 from .probes import probe_for
 
@@ -26,7 +26,6 @@ class Rim:
     """
 
     batch: Batch
-    patch: Patch
     side: Side
     points: Points
     u: Array
@@ -57,7 +56,7 @@ class Imbalance:
         medium: Medium,
         modulus: Array,
         loads: Loads,
-        is_free: Array,
+        is_free: Mask,
         degree: int,
     ) -> None:
         cells, model, gdim = patch.cells, medium.model, medium.model.gdim
@@ -86,7 +85,7 @@ class Imbalance:
             mean_weight = np.mean(weight, axis=0) if model.is_axisymmetric else 1.0
             per_thickness = mean_weight * self._weights[-1].sum(axis=0) / volumes.sum(axis=0)
             stiffness = modulus * mean_weight * patch.basis.degree * per_thickness
-            self.rims.append(Rim(batch, patch, side, rule, u, stiffness))
+            self.rims.append(Rim(batch, side, rule, u, stiffness))
         self.tractions = np.transpose(tractions, (3, 0, 1, 2))
 
     def squares(self, jumps: list[Array]) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._elements.space import Batch
 from .._runtime.arrays import Array, Mask, by_point, row_dots, row_norms
 from .._supports.obstacle import Pose
 from .._supports.periodic import Periodic, periodic_box
@@ -25,14 +26,19 @@ class Reliefs:
         if any(isinstance(bc, Periodic) for bc in supports.given):
             self._box = periodic_box(site.comm, site.x)
 
+    def is_free(self, batch: Batch, nodes: Mask | slice = slice(None)) -> Mask:
+        """The components that no condition holds at all of some nodes, shape (gdim, 1, cells)."""
+        is_free = np.ones((batch.basis.dim, 1, len(batch.cells)), dtype=bool)
+        for condition in self._supports.conditions.values():
+            is_free &= ~condition.holds(batch)[:, nodes].all(axis=1, keepdims=True)
+        return is_free
+
     def __call__(self, rim: Rim, jump: Array) -> Array:
         """What is left of it, shape (gdim, points, cells)."""
         supports, cells, points = self._supports, rim.batch.cells, rim.points
         at = cells.index, rim.side.number
         on_side = rim.side.holds(rim.batch.basis.nodes.coordinates)
-        is_free = np.ones((len(jump), 1, len(cells)), dtype=bool)
-        for condition in supports.conditions.values():
-            is_free &= ~condition.holds(rim.batch)[:, on_side].all(axis=1, keepdims=True)
+        is_free = self.is_free(rim.batch, on_side)
         for rigid in supports.rigid.values():
             is_free &= ~rigid.surface.where[at]
         if self._box is not None:

@@ -117,8 +117,11 @@ class Tangent:
     def restrain(self, restraint: Restraint) -> Action:
         """Put a restraint into the matrix. Returns the product without its penalty."""
         self._restraint, block, nodes = restraint, self.space.layout.block, restraint.nodes
+        is_assembled = "assembled" in vars(self)
+        if self.smooths_without_matrix and not is_assembled:
+            return self.operator
         penalty = self._penalty(restraint)
-        if "assembled" in vars(self):
+        if is_assembled:
             self.assembled.stiffen(nodes, restraint.springs + penalty)
         if self.smooths_without_matrix:
             return self.operator

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from dolfinx import fem
 
+from .._elements.sources import Watch
 from .._runtime.arrays import Array, row_norms
 from .._runtime.parallel import global_max
 from .._semismooth.options import ConvergenceError
@@ -60,15 +61,13 @@ def limit_load(problem: PlasticityProblem, apply: Callable[[float], object]) -> 
             "There is no limit load: with this hardening, elasticity or viscosity the stress has "
             "no bound. Take a yield stress alone, or a hardening_curve that levels off."
         )
-    arrays = setup.inputs()
-    kept = [array.copy() for array in arrays]
+    inputs = Watch(setup.mesh, setup.inputs())
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SmallStrainWarning)
             factors, distances, increment = _climb(problem, apply)
     finally:
-        for array, values in zip(arrays, kept, strict=True):
-            array[...] = values
+        inputs.restore()
         setup.body.forget()
     mechanism = fem.Function(setup.V, name="mechanism")
     mechanism.x.array[: len(increment)] = increment

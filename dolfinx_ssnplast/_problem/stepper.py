@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from .._elements.medium import Medium
 from .._elements.pieces import Pieces
-from .._elements.sources import Watch
+from .._elements.sources import Watch, arrays_of
 from .._linalg.layout import Layout
 from .._materials.part import Parameter
 from .._mechanics.body import Body, Loading, Outcome, State
@@ -44,7 +44,8 @@ class Stepper(ABC):
     ) -> None:
         self.statement, self.plain, self.medium, self._pieces = statement, plain, medium, pieces
         self.space, self.mesh, self.model = plain.space, statement.mesh, statement.model
-        self._watches = [Watch(self.mesh, p) for p in (statement.linear, statement.law, springs)]
+        watched = statement.linear, statement.law, springs
+        self._watches = [Watch(self.mesh, arrays_of(parameters)) for parameters in watched]
         self._springs, self._is_torn = self._spring_matrix(), False
 
     @abstractmethod

@@ -83,6 +83,11 @@ def checked_times(apply: Any, times: Any, start: Any, max_halvings: Any) -> list
     return np.array(targets, dtype=float).tolist()
 
 
+def times_after(times: list[float], now: float) -> list[float]:
+    """Those that lie ahead by more than round-off."""
+    return [t for t in times if t > now + 1e-12 * abs(now)]
+
+
 class Walk:
     """Goes from time to time. A step that fails is halved, and later steps grow again.
 
@@ -177,7 +182,7 @@ def _resumed(
     the first case are the loads at the time of the state those that it is in equilibrium with.
     """
     setup, store = workings(problem)
-    ahead = [t for t in times if t > now + 1e-12 * abs(now)]
+    ahead = times_after(times, now)
     clash = f"times begins at {times[0]:g}, but the problem has reached the time {now:g}."
     remedy = "For a new history with its own clock, give its first time as start."
     if ahead or store.is_restored:

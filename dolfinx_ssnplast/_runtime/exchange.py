@@ -8,6 +8,7 @@ import numpy as np
 import numpy.typing as npt
 
 from .arrays import Indices, Mask, unique_rows
+from .parallel import first_index
 
 Rows = npt.NDArray[Any]
 
@@ -91,7 +92,7 @@ def numbered(comm: MPI.Intracomm, keys: Indices, values: Rows) -> tuple[Indices,
     """
     route = _route_home(comm, keys)
     first, slots = unique_rows(route.forth(keys))
-    return route.back(slots + (comm.exscan(len(first)) or 0)), route.forth(values)[first]
+    return route.back(slots + first_index(comm, len(first))), route.forth(values)[first]
 
 
 def _route_home(comm: MPI.Intracomm, keys: Indices) -> Route:

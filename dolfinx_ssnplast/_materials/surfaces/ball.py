@@ -47,7 +47,7 @@ class Ball(FlowRule):
     def flow(self, b: Array, c: Array, resistance: Resistance, setting: Setting) -> Flow:
         (count, L), kernels = b.shape, _kernels(b.shape[1], setting.cache)
         given = (pointer(b), pointer(c), pointer(setting.rho))
-        (length, c_length) = np.empty((2, count))
+        length, c_length = np.empty((2, count))
         kernels.lengths(ctypes.c_int64(count), *given, pointer(length), pointer(c_length))
         at = yielding(length / RADIUS_PER_STRESS, resistance)
         resistance = resistance[at]
