@@ -1,4 +1,4 @@
-"""The perforated plate is pulled and pushed back, on meshes that keep its error below 1 %."""
+"""The perforated plate is pulled and pushed back, with an estimated error below 1 % throughout."""
 
 import gmsh
 import numpy as np
